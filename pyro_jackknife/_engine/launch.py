@@ -1,0 +1,61 @@
+"""Call a kernel: lay out its buffers, split the lanes between threads, and stay interruptible."""
+
+import array
+import threading
+
+import torch
+from torch import Tensor
+
+from .kernel import Kernel
+
+# Scalar operations below which starting a thread costs more than it saves.
+SMALL_WORK = 5e6
+
+
+def launch(
+    kernel: Kernel, tensors: list[Tensor], lanes: int, steps: int, work: float, passes: int = 0
+) -> int:
+    """Run over all lanes, on contiguous float64 tensors. Returns the most inner-loop passes."""
+    stop = array.array("q", [0])
+    table = array.array("q", [steps, stop.buffer_info()[0], passes])
+    for tensor in tensors:
+        table.append(tensor.data_ptr())
+        table.append(lanes // tensor.shape[0])
+    width = kernel.width
+
+    def run(first: int, last: int) -> None:
+        size = passes and passes * width * len(kernel.elements("trail"))
+        scratch = array.array("d", bytes(8 * size))
+        kernel.compiled.call(table.buffer_info()[0], first, last, scratch.buffer_info()[0])
+
+    if work < SMALL_WORK:
+        run(0, lanes)
+        return table[2]
+    # The calling thread only waits, so that Ctrl-C reaches it while the kernel runs.
+    share = -(-lanes // (width * torch.get_num_threads())) * width
+    finished = []
+    try:
+        for first in range(0, lanes, share):
+            done = threading.Event()
+
+            def work_on(first: int = first, done: threading.Event = done) -> None:
+                try:
+                    run(first, min(first + share, lanes))
+                except MemoryError:
+                    stop[0] = 1
+                finally:
+                    done.set()
+
+            threading.Thread(target=work_on, daemon=True).start()
+            finished.append(done)
+        for done in finished:
+            while not done.wait(0.1):
+                pass
+    except BaseException:
+        stop[0] = 1
+        for done in finished:
+            done.wait()
+        raise
+    if stop[0]:
+        raise MemoryError("no memory for the substeps of the backward pass; raise max_step=")
+    return table[2]

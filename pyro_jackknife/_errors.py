@@ -1,0 +1,26 @@
+"""The errors and warnings that the library raises."""
+
+import importlib
+from types import ModuleType
+
+
+class ModelError(ValueError):
+    """The model is incomplete, or its code cannot be run correctly."""
+
+
+class FilterError(RuntimeError):
+    """A series broke down, and the caller asked for an error in place of a warning."""
+
+
+class FilterWarning(UserWarning):
+    """A series broke down, or its answer needs a second look."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ImportError(
+            f'This needs {module}. Install it: pip install "pyro-jackknife[{extra}]"'
+        ) from None

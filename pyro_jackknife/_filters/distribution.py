@@ -1,0 +1,104 @@
+"""A filter's likelihood as a Pyro distribution."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+
+from .._model.binding import Needs
+from .._model.data import Data
+from .._model.problem import Problem, pose
+from .._model.simulate import draw
+from .method import Method
+
+
+class _RealOrMissing(constraints.Constraint):
+    event_dim = 2
+
+    def check(self, value: Tensor) -> Tensor:
+        return ~value.isinf().any(-1).any(-1)
+
+
+class FilterDistribution(TorchDistribution):
+    """The law of `y`, `(T, m)`, with the states integrated out. NaN is a missing component.
+
+    Values of the unknowns at which the filter breaks down give -inf, with no warning.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+    support = _RealOrMissing()
+
+    def __init__(self, method: Method, data: Data, params: Mapping[str, Any]) -> None:
+        if torch._C._is_tracing():
+            raise NotImplementedError(
+                "A filter cannot be traced by torch.jit, which would freeze its result. It is "
+                "compiled already: use jit_compile=False, and Trace_ELBO for JitTrace_ELBO."
+            )
+        self._method, self._data, self._params = method, data, params
+        devices = [v.device for v in params.values() if isinstance(v, Tensor) and not v.is_cpu]
+        self._posed = method._pose(
+            data.to(devices[0]) if devices else data, None, None, params, None, None, validate=False
+        )
+        self._drawn: tuple[Tensor, Tensor] | None = None
+        super().__init__(self._posed.batch, data.y.shape[-2:], validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> FilterDistribution:
+        new = copy.copy(self)
+        new._batch_shape = torch.Size(batch_shape)
+        if torch.broadcast_shapes(self.batch_shape, new.batch_shape) != new.batch_shape:
+            raise ValueError(
+                f"Cannot expand the batch shape {tuple(self.batch_shape)} to {tuple(new.batch_shape)}."
+            )
+        return new
+
+    def _problem(self, value: Tensor) -> Problem:
+        if value is self._posed.data.y and self._posed.batch == self.batch_shape:
+            return self._posed
+        if value.shape[-2:] != self.event_shape:
+            raise ValueError(
+                f"The value has shape {tuple(value.shape)}, but it must end in (T, m) = {tuple(self.event_shape)}."
+            )
+        if value.isinf().any():
+            raise ValueError("The value is infinite somewhere. Use NaN for a missing component.")
+        data = replace(self._data.to(value.device), y=value.double())
+        return self._method._pose(
+            data, None, None, self._params, None, None, batch=self.batch_shape, validate=False
+        )
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        problem = self._problem(value)
+        return self._method._history(problem, frozenset())[0].log_likelihood.reshape(problem.batch)
+
+    def step_log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each row given those before it, `(*batch, T)`."""
+        problem = self._problem(value)
+        steps = self._method._history(problem, frozenset(["step_log_likelihood"]))[1][
+            "step_log_likelihood"
+        ]
+        return steps.reshape(*problem.batch, -1)
+
+    def sample(self, sample_shape: Any = torch.Size()) -> Tensor:
+        batch, needs = torch.Size(sample_shape) + self.batch_shape, self._method._needs
+        data = self._posed.data
+        blank = replace(data, y=data.y.new_full((), torch.nan).expand(self.event_shape))
+        needs = Needs(noise_free=needs.noise_free, density=True)
+        problem = pose(
+            self._method._settings,
+            needs,
+            blank,
+            None,
+            None,
+            self._params,
+            None,
+            batch=batch,
+            validate=False,
+        )
+        states, y, _ = draw(problem, None)
+        self._drawn = states, y
+        return y

@@ -1,0 +1,1 @@
+"""Jackknife least squares, and the two filters that are built on it."""

@@ -1,0 +1,254 @@
+"""The jackknife filter: jackknife least squares on one-step prediction errors."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engine import Tensors
+from .._filters.gaussian import Gaussian
+from .._filters.kalman import EKF, GaussianFilter
+from .._filters.keep import kept_history
+from .._filters.method import Method, Outcome
+from .._model.binding import Needs
+from .._model.coding import Block, Coding
+from .._model.free import Free
+from .._model.problem import Problem, Settings, check_choice, check_count, check_number
+from .._model.unknowns import names_of
+from .._ops.factors import symmetric_factor
+from .._results.diagnostics import autocorrelations
+from .._results.estimates import Estimates
+from .._results.result import Result
+from .handover import hand_over, successor, watch
+from .hindsight import Hindsight
+from .schedule import Schedule
+from .starts import with_offset
+from .tangent import current
+from .verdicts import initial_cov, parameters, public, require_unknowns, statuses, weak_cautions
+
+
+def correlated_names(correlated: Any) -> tuple[str, ...]:
+    both = ("process_cov", "observation_cov")
+    names = (
+        both
+        if correlated is True
+        else (correlated,)
+        if isinstance(correlated, str)
+        else tuple(correlated or ())
+    )
+    for name in names:
+        check_choice("correlated", name, both)
+    return names
+
+
+@dataclass(eq=False, repr=False)
+class JackknifeFilter(Method, Settings):
+    """States, parameters and noise levels, online, from a model's equations and the data alone.
+
+    Whatever the model leaves unknown or unset is estimated, for each series on its own. The first
+    `burn_in` rows are fitted together, so their results use later data.
+    """
+
+    _: KW_ONLY
+    burn_in: int = 50
+    """The number of observed rows in the first fit."""
+    refit_until: int = 200
+    """Refit on all the data each time they have grown by a quarter, up to this many rows."""
+    members: int = 200
+    """The size of the jackknife ensemble."""
+    fraction: float = 0.8
+    """The share of the prediction errors that each member keeps."""
+    drifting: Any = ()
+    """Names of unknowns that follow a random walk, whose variance is estimated too."""
+    forgetting: float | None = None
+    """Weigh each earlier row by this factor for each later one; 0.98 remembers about 50 rows."""
+    gate: float | None = None
+    """Discount a reading this many standard deviations from its prediction; 4 suits outliers."""
+    correlated: Any = ()
+    """Which of `"process_cov"` and `"observation_cov"` get cross terms; True for both."""
+    inner: Any = EKF
+    """The filter that makes the predictions: `EKF`, `UKF` or `CKF`."""
+    handover: Any = None
+    """A filter, or its class, that takes over with frozen estimates once they have settled."""
+    seed: int = 0
+    """Picks the members' subsets, which are the same for every series."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("burn_in", self.burn_in, 5)
+        check_count("refit_until", self.refit_until, 0)
+        check_count("members", self.members, 2)
+        check_number("fraction", self.fraction, 0, 0.99)
+        self.seed = self.seed or 0
+        if self.forgetting is not None:
+            check_number("forgetting", self.forgetting, 0.5, 1)
+        self.drifting = (self.drifting,) if isinstance(self.drifting, str) else tuple(self.drifting)
+        if self.drifting and self.handover is not None:
+            raise ValueError(
+                "`handover` freezes the estimates, so it cannot go with `drifting`. Drop one of them."
+            )
+        self._needs = Needs(unknowns=True, unset=True, correlated=correlated_names(self.correlated))
+        self._likelihood()
+
+    def _likelihood(self) -> GaussianFilter:
+        made = self.inner(self.model) if isinstance(self.inner, type) else self.inner
+        if not isinstance(made, GaussianFilter):
+            raise TypeError(f"`inner` must be pj.EKF, pj.UKF or pj.CKF, not {self.inner!r}.")
+        return replace(
+            made, gate=self.gate, **{k: getattr(self, k) for k in Settings.__dataclass_fields__}
+        )
+
+    def _identity(self, problem: Problem) -> dict[str, Any]:
+        options = ("burn_in", "refit_until", "forgetting", "gate")
+        return (
+            super()._identity(problem)
+            | {k: getattr(self, k) for k in options}
+            | {"drifting": list(self.drifting)}
+        )
+
+    def _shape(self, problem: Problem) -> Problem:
+        return replace(self._likelihood()._shape(problem), system=problem.system.integrated())
+
+    def _arrange(self, problem: Problem) -> tuple[dict[str, Free], Gaussian]:
+        free, system = with_offset(problem), problem.system
+        if self.drifting:
+            allowed = [k for k, v in problem.free.items() if not v.unset]
+            if strangers := [name for name in self.drifting if name not in allowed]:
+                raise ValueError(
+                    f"`drifting` names {names_of(strangers)}, but the unknown parameters are {names_of(allowed)}."
+                )
+            tracked = problem.extra["drifting"] = Coding(free[name].block for name in self.drifting)
+            size, system = tracked.size, system.tracking(tracked, tuple(range(tracked.size)))
+            block = Block(
+                "@walk",
+                (size, size),
+                "noise",
+                tuple(None if i == j else 0.0 for i in range(size) for j in range(size)),
+            )
+            free["@walk"] = Free(
+                block, torch.zeros(size, device="cpu"), torch.ones(size, device="cpu"), unset=True
+            )
+        return free, self._likelihood()._recursion(system, frozenset())
+
+    @torch.no_grad()
+    def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
+        free, inner = self._arrange(problem)
+        needed = require_unknowns(problem, free)
+        aliases = {"cov": ("factor",), "param_history": ("param_history", "param_std")}
+        wanted = {name for k in keep for name in aliases.get(k, (k,))} | {
+            "innovations",
+            "step_log_likelihood",
+        }
+        if self.handover is not None:
+            wanted = wanted - {"std"} | {"mean", "factor", "param_history", "param_factor"}
+        schedule = Schedule(self, problem, free, inner, frozenset(wanted))
+        schedule.run()
+        own, history, coding = schedule.own, schedule.history, schedule.online.coding
+        inverse, stretch = schedule.covariance(schedule.everyone)
+        cov = inverse * stretch[:, None] * stretch[..., None]
+        root = symmetric_factor(cov)
+        center, factor = current(
+            inner.system,
+            coding,
+            own["psi"],
+            own["mean"],
+            root,
+            torch.cat([own["factor"], own["d_mean"].mT @ root], 2),
+        )
+        estimates = Estimates(
+            initial_cov(problem, coding, own["psi"], cov),
+            public(coding),
+            center,
+            factor @ factor.mT,
+        )
+        own["#cov"] = cov
+        own["#readings"] = (problem.carry or {}).get("#readings", 0) + (
+            ~problem.rows.xs["y"].isnan()
+        ).sum((1, 2)).expand(problem.count)
+        # A parameter is not identified when the data leave most of its first uncertainty.
+        left = inverse.diagonal(dim1=1, dim2=2) * own["@curvature"]
+        weak = parameters(free, left) & (left > torch.where(own["@prior"] > 0, 0.95, 0.25))
+        short, innovations = own["#readings"] < needed, history["innovations"]
+        square = innovations.square().nanmean((1, 2))
+        poor = ((square > 4) | (autocorrelations(innovations, 1)[0].amax((1, 2)) > 0.8)) & (
+            (~innovations.isnan()).sum((1, 2)) >= 30
+        )
+        status = statuses(
+            short=short,
+            flat=own["#flat"],
+            broken=~own["#fitted"] | ~cov.isfinite().all(2).all(1),
+            weak=weak,
+            poor=poor & (self.gate is None),
+        )
+        fault = own["fault"] * ~(short | own["#flat"])[:, None]
+        details = {"weak": weak[:, : center.shape[1]]} | (
+            {"walk": coding.decode(own["psi"])["@walk"].diagonal(dim1=1, dim2=2)}
+            if self.drifting
+            else {}
+        )
+        outcome = Outcome(
+            history,
+            own,
+            history["step_log_likelihood"].sum(1),
+            fault,
+            schedule.engine,
+            estimates,
+            status,
+            details,
+        )
+        if problem.carry is None:
+            outcome.notes.append(
+                f"The first {self.burn_in} readings were fitted together, so their results use later data."
+            )
+        outcome.cautions += (
+            []
+            if "patient" in problem.extra or problem.carry
+            else weak_cautions(problem, coding, weak, status)
+        )
+        row = self._watch(problem, outcome, schedule.number[:, schedule.offset :])
+        if self.handover is not None:
+            hand_over(problem, outcome, successor(self.handover, problem), row, keep, {})
+        outcome.history = kept_history(history, keep)
+        return outcome
+
+    def _watch(self, problem: Problem, outcome: Outcome, number: Tensor) -> Tensor:
+        """The row of this run at which each series passed the hand-over test."""
+        carry, history, length = problem.carry or {}, outcome.history, number.shape[1]
+        memory = {k.removeprefix("watch."): v for k, v in carry.items() if k.startswith("watch.")}
+        step = memory.pop("step", torch.full_like(number[:, 0], -1))
+        row, size = torch.where(step >= 0, -1, length), max(2**14 // problem.count, 16)
+        for first in range(0, length, size) if (number[:, -1] > self.burn_in).any() else ():
+            if not (row == length).any():
+                break
+            part = slice(first, first + size)
+            memory, passed = watch(
+                memory,
+                history["innovations"][:, part],
+                history["leverage"][:, part],
+                number[:, part],
+                self.burn_in,
+            )
+            row = torch.where((row == length) & passed.any(1), first + passed.byte().argmax(1), row)
+        step = torch.where(
+            (row >= 0) & (row < length), problem.rows.xs["when"][:, 0, 3].long() + row, step
+        )
+        outcome.carry |= {f"watch.{k}": v for k, v in (memory | {"step": step}).items()}
+        outcome.details["handover_step"] = step
+        return row
+
+    def _hindsight(self, problem: Problem, result: Result) -> Hindsight:
+        free, inner = self._arrange(problem)
+        assert result._state is not None
+        carry = result._state._carry
+        return Hindsight(
+            problem, inner, Coding(v.block for v in free.values()), carry["psi"], carry["#cov"]
+        )
+
+    def _smooth(self, problem: Problem, result: Result, levels: Tensor | None = None) -> Tensors:
+        return self._hindsight(problem, result).smooth()
+
+    def _paths(self, problem: Problem, result: Result, count: int, seed: int | None) -> Tensor:
+        return self._hindsight(problem, result).paths(count, seed)

@@ -1,0 +1,218 @@
+"""The course of one run of the jackknife filter: burn-in, online steps, and refits on all data.
+
+Each series follows the schedule by its own count of observed rows. Rows are kept only until every
+series has had its last refit.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._engine import Tensors
+from .._filters.gaussian import Gaussian
+from .._model.coding import Coding
+from .._model.data import join, select
+from .._model.free import Free
+from .._model.problem import Problem
+from .._model.progress import progress
+from .._model.rows import window
+from .._ops.factors import scaled_inverse
+from .members import add_terms, empty_sums, member_cov
+from .objective import Objective, scan_lanes
+from .starts import first_guesses
+from .tangent import Online, Tangent
+from .verdicts import varied
+
+if TYPE_CHECKING:
+    from .filter import JackknifeFilter
+
+_BLOCK = 2**17
+"""Rows times series in one scan, which bounds the memory that the terms take."""
+_PATIENCE = 1000
+"""A series that is still flat after this many readings is not waited for."""
+
+
+def refit_counts(burn_in: int, last: int) -> list[int]:
+    counts = [burn_in]
+    while math.ceil(1.25 * counts[-1]) <= last:
+        counts.append(math.ceil(1.25 * counts[-1]))
+    return counts
+
+
+class Schedule:
+    """`own` holds, for each series, the recursion's carry, its parameters (with `@`), and tallies (`#`)."""
+
+    def __init__(
+        self,
+        method: JackknifeFilter,
+        problem: Problem,
+        free: dict[str, Free],
+        inner: Gaussian,
+        keep: frozenset[str],
+    ) -> None:
+        self.method, self.problem, self.free, self.engine = method, problem, free, "native"
+        coding = Coding(v.block for v in free.values())
+        self.summing, self.online = Tangent(inner, coding, True), Online(inner, coding, True, keep)
+        carry = problem.carry or {}
+        self.own = {
+            k: v.clone() for k, v in carry.items() if not k.startswith(("rows.", "next.", "watch."))
+        }
+        held = {k.removeprefix("rows."): v for k, v in carry.items() if k.startswith("rows.")}
+        self.xs = (
+            {k: join([held[k], v], 1) for k, v in problem.rows.xs.items()}
+            if held
+            else problem.rows.xs
+        )
+        self.xs = self.xs | {"y": self.xs["y"].expand(problem.count, -1, -1)}
+        self.offset = held["y"].shape[1] if held else 0
+        self.everyone = torch.arange(problem.count, device=problem.device)
+        self.seen = ~self.xs["y"].isnan().all(2)
+        self.number = self.seen.cumsum(1) + (0 if held or not carry else carry["#count"][:, None])
+        self.history: Tensors = {}
+
+    def _store(self, series: Tensor, values: Tensors) -> None:
+        for name, v in values.items():
+            if name not in self.own:
+                self.own[name] = v.new_zeros(self.problem.count, *v.shape[1:])
+            self.own[name][series] = v
+
+    def _scan(
+        self, series: Tensor, first: Tensor, end: Tensor, adapt: bool, record: bool
+    ) -> tuple[Tensors, Tensor]:
+        """Run the online recursion over some rows; returns its outputs and which rows were observed."""
+        xs, steps, real = window(
+            select(self.xs, series) if len(series) < self.problem.count else self.xs, first, end
+        )
+        own = {k: v[series] for k, v in self.own.items() if k[0] != "#"}
+        p = (
+            select(self.problem.p, series)
+            | {k: v for k, v in own.items() if k[0] == "@"}
+            | {"@adapt": xs["y"].new_full((1,), adapt)}
+        )
+        run = scan_lanes(
+            self.online,
+            self.problem,
+            {k: v for k, v in own.items() if k[0] != "@"},
+            xs,
+            p,
+            len(series),
+        )
+        self.engine = run.engine
+        if record:
+            self._store(series, run.carry)
+            length = self.xs["y"].shape[1] - self.offset
+            places = torch.where(
+                real & (steps >= self.offset), steps - self.offset, length
+            )  # a spare row takes the rest
+            for name in run.outputs.keys() - {"gradient", "root"}:
+                v = run.outputs[name]
+                if name not in self.history:
+                    self.history[name] = v.new_full(
+                        (self.problem.count, length + 1, *v.shape[2:]), torch.nan
+                    )
+                self.history[name][series[:, None], places] = v
+        return run.outputs | {"@" + k: v for k, v in run.carry.items()}, ~xs["y"].isnan().all(2)
+
+    def _tally(self, series: Tensor, outputs: Tensors, seen: Tensor) -> None:
+        own, whole = self.own, len(series) == self.problem.count
+        sums = add_terms(
+            own["#sums"] if whole else own["#sums"][series],
+            own["#count"][series],
+            seen,
+            outputs["gradient"],
+            outputs["root"],
+            self.method.forgetting,
+        )
+        own["#sums"] = sums if whole else own["#sums"].index_put_((series,), sums)
+        own["#count"][series] += seen.sum(1)
+
+    def advance(self, series: Tensor, first: Tensor, end: Tensor) -> None:
+        while len(series := series[busy := first < end]):
+            first, end = first[busy], end[busy]
+            stop = torch.minimum(end, first + max(_BLOCK // max(len(series), 16), 16))
+            self._tally(series, *self._scan(series, first, stop, True, True))
+            first = stop
+
+    def covariance(self, series: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse information, and how much the jackknife stretches each coordinate."""
+        method, own = self.method, self.own
+        sums = own["#sums"] if len(series) == self.problem.count else own["#sums"][series]
+        cov = member_cov(
+            sums,
+            own["@curvature"][series],
+            method.members,
+            method.fraction,
+            method.seed,
+            method.engine,
+        )
+        inverse = scaled_inverse(own["information"][series])
+        return inverse, (
+            cov.diagonal(dim1=1, dim2=2) / inverse.diagonal(dim1=1, dim2=2)
+        ).nan_to_num(1.0).clamp(min=1).sqrt()
+
+    def refit(self, series: Tensor, end: Tensor, first_time: bool) -> None:
+        """Fit on rows up to `end`, from the cold starts and from the present estimate."""
+        method, problem, zero = self.method, self.problem, torch.zeros_like(end)
+        xs, p = window(select(self.xs, series), zero, end)[0], select(problem.p, series)
+        start, starts = first_guesses(problem, self.free, xs, p)
+        if method.forgetting is not None:
+            start["@forgetting"] = starts.new_full((len(series),), method.forgetting)
+        if not first_time:
+            starts = torch.cat([self.own["psi"][series, None], starts], 1)
+        objective = Objective(problem, self.summing, xs, p, start)
+        fit = objective.minimize(
+            starts, tolerance=0.01, trials=60 if first_time else 30, retreat=0.01
+        ).best_of(starts.shape[1])
+        carry = objective.begin(fit.theta)
+        carry = {k: v for k, v in carry.items() if k not in ("gradient", "penalty")} | {
+            "psi": fit.theta,
+            "information": fit.information,
+        }
+        tallies = {
+            "#sums": empty_sums(len(series), fit.theta.shape[1], fit.theta),
+            "#count": zero,
+            "#fitted": fit.cost.isfinite(),
+        }
+        self._store(
+            series,
+            carry
+            | start
+            | tallies
+            | {"@stretch": torch.ones_like(fit.theta), "#flat": ~varied(xs["y"])[:, -1]},
+        )
+        outputs, seen = self._scan(series, zero, end, False, False)
+        self._tally(series, outputs, seen)
+        self.own["@stretch"][series] = self.covariance(series)[1]
+        if first_time:
+            self._scan(series, zero, end, False, True)
+        else:
+            self._store(series, {k[1:]: v for k, v in outputs.items() if k[0] == "@"})
+
+    def run(self) -> None:
+        counts, length = (
+            refit_counts(self.method.burn_in, self.method.refit_until),
+            self.xs["y"].shape[1],
+        )
+        done = self.own.get("#refits", torch.zeros_like(self.everyone)).clone()
+        position = torch.full_like(done, self.offset)
+        if (done < len(counts)).any():
+            ready = self.number * (varied(self.xs["y"]) | (self.number >= _PATIENCE))
+            for stage, count in enumerate(progress(counts, "refits")):
+                if not len(series := self.everyone[done == stage]):
+                    continue
+                reached = ready[series, -1] >= count
+                end = ((ready[series] < count).sum(1) + 1).clamp(max=length)
+                if stage:
+                    self.advance(series, position[series], end)
+                if len(due := series[reached] if stage else series):
+                    self.refit(due, end[reached] if stage else end, stage == 0)
+                position[series], done[series] = end, stage + reached
+        self.advance(self.everyone, position, torch.full_like(position, length))
+        self.own["#refits"] = done
+        self.history = {k: v[:, :-1] for k, v in self.history.items()}
+        if (done < len(counts)).any():
+            self.own |= {f"rows.{k}": v for k, v in self.xs.items()}

@@ -1,0 +1,122 @@
+"""What the estimators say about each series, and how they report an estimated initial state."""
+
+import torch
+from torch import Tensor
+
+from .._engine import Tensors
+from .._model.binding import is_set
+from .._model.checks import defines
+from .._model.coding import Coding
+from .._model.free import Free
+from .._model.problem import Problem
+from .._model.unknowns import names_of
+from .._ops.factors import symmetric_factor
+from .._results.result import BROKEN, FLAT, NOT_CONVERGED, NOT_IDENTIFIED, OK, POOR_FIT, TOO_SHORT
+
+
+def public(coding: Coding) -> Coding:
+    return Coding(block for block in coding if block.name[0] != "@")
+
+
+def require_unknowns(problem: Problem, free: dict[str, Free], pooled: bool = False) -> int:
+    """The readings that a series needs. Raises if there is nothing to fit, or no series has them."""
+    if not free:
+        raise ValueError(
+            "The model has nothing to estimate. Leave something unknown, or use a plain filter such as EKF."
+        )
+    size = sum(v.block.size for v in free.values())
+    needed = size + 2 - sum(v.block.size for v in free.values() if v.prior)
+    readings = (~problem.rows.xs["y"].isnan()).sum((1, 2))
+    most = int(readings.sum() if pooled else readings.max())
+    if most < needed and problem.carry is None and "patient" not in problem.extra:
+        raise ValueError(
+            f"`y` has too few points: {most} readings, where the {size} unknown numbers in "
+            f"{names_of([k for k in free if k[0] != '@'])} need at least {needed}. Give more data, fix some "
+            "unknowns with params=, or use step() to begin a stream."
+        )
+    return needed
+
+
+def varied(y: Tensor) -> Tensor:
+    """Whether any output has changed by each row, `(series, T)`."""
+    high, low = y.nan_to_num(-torch.inf).cummax(1).values, y.nan_to_num(torch.inf).cummin(1).values
+    return (high > low).any(2)
+
+
+def parameters(free: dict[str, Free], like: Tensor) -> Tensor:
+    """Which coordinates are the model's parameters, and not its noise or initial state."""
+    marks = [not v.unset and k[0] != "@" for k, v in free.items() for _ in range(v.block.size)]
+    return torch.tensor(marks, dtype=torch.bool, device=like.device)
+
+
+def statuses(
+    *,
+    short: Tensor,
+    flat: Tensor,
+    broken: Tensor,
+    weak: Tensor,
+    unsettled: Tensor | None = None,
+    poor: Tensor | None = None,
+) -> Tensor:
+    """The gravest finding for each series."""
+    status = torch.full_like(short, OK, dtype=torch.int64)
+    found = (
+        (poor, POOR_FIT),
+        (unsettled, NOT_CONVERGED),
+        (weak.any(1), NOT_IDENTIFIED),
+        (broken, BROKEN),
+        (flat, FLAT),
+        (short, TOO_SHORT),
+    )
+    for mask, code in found:
+        status = status if mask is None else torch.where(mask, code, status)
+    return status
+
+
+def weak_cautions(problem: Problem, coding: Coding, weak: Tensor, status: Tensor) -> list[str]:
+    """A warning that names what the data cannot determine, when that holds for every usable series."""
+    usable = status < TOO_SHORT
+    if not usable.any() or not weak[usable].any(1).all():
+        return []
+    labels = coding.labels(
+        {
+            "initial_mean": problem.system.states,
+            "process_cov": problem.system.states,
+            "observation_cov": problem.system.observed,
+        }
+    )
+    names = [label for label, hit in zip(labels, weak[usable].any(0).tolist(), strict=True) if hit]
+    return [
+        f"The data do not identify {names_of(names)}. Fix some of them, or see pj.subset_selection."
+    ]
+
+
+def initial_cov(problem: Problem, coding: Coding, psi: Tensor, cov: Tensor) -> Tensors:
+    """Where `initial_cov` was unset, the covariance of the estimate of the initial state."""
+    system = problem.system
+    if "initial_cov" in system.tape:
+        return {}
+    at = coding.slices.get("@offset")
+    if at is not None:
+        return {"initial_cov": cov[:, at, at] + psi[:, at, None] * psi[:, None, at]}
+    if "initial_mean" in problem.free and problem.free["initial_mean"].unset:
+        at = coding.slices["initial_mean"]
+        return {"initial_cov": cov[:, at, at]}
+    steps = 1e-3 * symmetric_factor(cov).mT
+    p = {k: v.expand(len(psi), *v.shape[1:]) for k, v in problem.p.items()}
+    mean = torch.func.vmap(
+        torch.func.vmap(lambda psi, p: system.initial(p | coding.decode(psi))[0], (0, None))
+    )
+    slopes = (mean(psi[:, None] + steps, p) - mean(psi[:, None] - steps, p)) / 2e-3
+    return {"initial_cov": slopes.mT @ slopes}
+
+
+def unused_noise(problem: Problem, coding: Coding, psi: Tensor, cov: Tensor) -> Tensors:
+    """What a noise-free fit reports for the covariances it ignores, if they are unset."""
+    model, n = problem.settings.model, problem.system.n
+    found = {} if is_set(model, "initial_cov") else initial_cov(problem, coding, psi, cov)
+    return (
+        found
+        if is_set(model, "process_cov") or defines(model, "diffusion")
+        else found | {"process_cov": psi.new_zeros(1, n, n)}
+    )

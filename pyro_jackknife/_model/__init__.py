@@ -1,0 +1,1 @@
+"""The model class, and its translation into pure functions of one series."""

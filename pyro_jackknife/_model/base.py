@@ -1,0 +1,49 @@
+"""The class that users write their equations in."""
+
+from typing import Any
+
+from pyro.nn import PyroModule
+from torch import Tensor
+
+COVARIANCES = ("initial_cov", "process_cov", "observation_cov")
+RESERVED = ("initial_mean", *COVARIANCES)
+
+
+class StateSpaceModel(PyroModule):
+    """A dynamical system seen through noise. Subclass it, and write each method for one state.
+
+    In every method `t` is a scalar tensor and `x` has shape `(n,)`. A model with `inputs` takes
+    `u` as the last argument of each method but `project`.
+
+    | Method | Meaning |
+    |---|---|
+    | `drift(t, x)` | Continuous time: dx = drift dt + noise. |
+    | `flow(t, x, dt)` | The drift's solution in closed form, used in place of an integrator. |
+    | `transition(t, x)` | Discrete time: the mean of the next state. |
+    | `observe(t, x)` | The mean of the observation. Default: the state. |
+    | `diffusion(t, x)` | An `(n, k)` noise gain, in place of `process_cov`. |
+    | `observation_dist(t, x)` | A distribution, in place of `observe` and `observation_cov`. |
+    | `project(x)` | A map applied after each noisy step. |
+
+    A `PyroSample`, `PyroParam` or `nn.Parameter` is an unknown. The attributes `initial_mean`,
+    `initial_cov`, `process_cov` and `observation_cov` are unknown while they are unset.
+    """
+
+    states: tuple[str, ...] = ()
+    """The names of the states."""
+    observed: tuple[str, ...] = ()
+    """The names of the outputs. Without `observe`, those of the states."""
+    inputs: tuple[str, ...] = ()
+    """The names of the known inputs."""
+    angles: tuple[str, ...] = ()
+    """States and outputs, in radians, whose differences wrap around the circle."""
+    positive: tuple[str, ...] = ()
+    """States that cannot be negative."""
+
+    def guess(self, y: Tensor, times: Tensor) -> dict[str, Any]:
+        """First guesses of the unknowns, by name, from one series: `y` is `(T, m)`, with NaNs.
+
+        Each is a value, or a pair of a value and its rough uncertainty in unconstrained space.
+        `"initial_mean"` may be among them. A prior takes precedence over a guess.
+        """
+        return {}

@@ -1,0 +1,105 @@
+"""Checks on what a model declares and returns, with errors that state the fix."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import ModelError
+from .base import StateSpaceModel
+from .unknowns import names_of
+
+
+def check_declarations(model: Any) -> str:
+    """Check the names that a model declares. Returns the method that moves its state."""
+    if not isinstance(model, StateSpaceModel):
+        fix = (
+            f"Write {model.__name__}()."
+            if isinstance(model, type)
+            else "Subclass pj.StateSpaceModel."
+        )
+        raise TypeError(f"`model` must be an instance of a StateSpaceModel. {fix}")
+    if "_modules" not in vars(model):
+        raise ModelError(f"{type(model).__name__}.__init__ must call super().__init__() first.")
+    for field in ("states", "observed", "inputs", "angles", "positive"):
+        names = getattr(model, field)
+        if not isinstance(names, tuple | list) or len(set(names)) != len(names):
+            raise ModelError(
+                f'`{field}` must be a tuple of different names, such as ("x",), not {names!r}.'
+            )
+    if not model.states:
+        raise ModelError('The model has no `states`. Declare them, as in states = ("x", "v").')
+    if not model.observed and (defines(model, "observe") or defines(model, "observation_dist")):
+        raise ModelError('The model has no `observed`. Name its outputs, as in observed = ("y",).')
+    for field, known in (("angles", (*model.states, *model.observed)), ("positive", model.states)):
+        if strangers := [name for name in getattr(model, field) if name not in known]:
+            raise ModelError(
+                f"`{field}` lists {names_of(strangers)}, but the names are {names_of(known)}."
+            )
+    kinds = [kind for kind in ("flow", "drift", "transition") if defines(model, kind)]
+    if not kinds or ("transition" in kinds and len(kinds) > 1):
+        raise ModelError(
+            "Define `drift` or `flow` for continuous time, or else `transition`, and not both kinds."
+        )
+    return kinds[0]
+
+
+def defines(model: Any, method: str) -> bool:
+    """Whether the model has a method. An unknown or a number of the same name is not one."""
+    if method in vars(model):
+        return callable(vars(model)[method])
+    return callable(getattr(type(model), method, None)) or method in model._modules
+
+
+def check_shape(method: str, value: Tensor, size: int, axis: str) -> None:
+    if value.shape != (size,) and not (size == 1 and value.dim() == 0):
+        raise ModelError(
+            f"`{method}` gives shape {tuple(value.shape)}, but `{axis}` has {size} "
+            f"name(s), so it must give ({size},). Write it for one state vector, with no batch axes."
+        )
+
+
+def check_covariance_shape(name: str, shape: torch.Size, size: int) -> None:
+    if shape not in ((), (size,), (size, size)):
+        raise ModelError(
+            f"`{name}` has shape {tuple(shape)}. Give a number, a diagonal of shape ({size},) or a "
+            f"matrix of shape ({size}, {size}); a batch of them goes in params= as matrices."
+        )
+
+
+def check_covariance(name: str, cov: Tensor, matrix: bool, batch: bool = False) -> None:
+    """Refuse what is not a covariance. In a `batch`, a member that overflowed just fails alone."""
+    if cov.numel() <= 144:
+        fault = _cached_fault(tuple(cov.flatten().tolist()), cov.shape, matrix, batch)
+    else:
+        fault = _fault(cov.detach(), matrix, batch)
+    if fault:
+        raise ModelError(f"`{name}` {fault}")
+
+
+@functools.lru_cache(maxsize=256)
+def _cached_fault(values: tuple, shape: torch.Size, matrix: bool, batch: bool) -> str:
+    return _fault(
+        torch.tensor(values, dtype=torch.float64, device="cpu").reshape(shape), matrix, batch
+    )
+
+
+def _fault(cov: Tensor, matrix: bool, batch: bool) -> str:
+    if not batch and not cov.isfinite().all():
+        return (
+            "is not finite. NaN marks an entry to estimate, which JackknifeFilter and "
+            "MaximumLikelihood can do; a plain filter needs every number."
+        )
+    variances = cov.diagonal(dim1=-2, dim2=-1) if matrix else cov
+    if (variances < 0).any():
+        return "has a negative variance, so it is not positive semi-definite. Give variances of zero or more."
+    if not matrix:
+        return ""
+    scale = variances.sqrt().clamp(min=1e-150)
+    scaled = (cov / scale[..., :, None] / scale[..., None, :])[cov.isfinite().all(-1).all(-1)]
+    if ((scaled - scaled.mT).abs() > 1e-5).any():
+        return "is not symmetric. Give a covariance, and not its factor: L @ L.T."
+    if (scaled.abs() > 2).any() or (torch.linalg.eigvalsh(scaled) < -5e-6).any():
+        return "is not positive semi-definite: its correlations are not possible together. Check the off-diagonal entries."
+    return ""

@@ -1,0 +1,143 @@
+"""Find a model's unknowns, and make a copy of it in which they are plain tensors."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from pyro.nn import PyroModule, PyroParam, PyroSample
+from torch import Tensor, nn
+from torch.distributions import constraints, transform_to
+
+
+class Unknown(NamedTuple):
+    """A `PyroSample`, which has a `prior`, or a parameter, which has a `leaf`."""
+
+    owner: nn.Module
+    attribute: str
+    prior: Any = None
+    """A distribution, or a function of the owner that gives one or gives a tensor."""
+    leaf: Tensor | None = None
+    constraint: constraints.Constraint = constraints.real
+
+    def value(self) -> Tensor:
+        """A parameter's present value."""
+        assert self.leaf is not None
+        if self.constraint is constraints.real:
+            return self.leaf
+        return transform_to(self.constraint)(self.leaf.double())
+
+
+@functools.lru_cache(maxsize=256)
+def _decorated(cls: type) -> tuple[tuple[str, Any], ...]:
+    members = {k: v for base in reversed(cls.__mro__) for k, v in vars(base).items()}
+    return tuple((k, v) for k, v in members.items() if isinstance(v, PyroSample | PyroParam))
+
+
+def find_unknowns(model: nn.Module) -> dict[str, Unknown]:
+    """The unknowns by their dotted names, priors first. A tied parameter appears once."""
+    found: dict[str, Unknown] = {}
+    seen: set[int] = set()
+    for path, module in model.named_modules():
+        prefix, own = path and path + ".", vars(module)
+        priors = {}
+        for name, declared in _decorated(type(module)):  # type: ignore[arg-type]
+            if isinstance(declared, PyroSample) and name not in own:
+                priors[name] = declared.prior
+            elif isinstance(declared, PyroParam) and name not in own["_pyro_params"]:
+                getattr(module, name)  # a decorated parameter is created when it is first read
+        for name, prior in {**own.get("_pyro_samples", {}), **priors}.items():
+            # Assigning a number does not remove a site, but it hides it.
+            if name not in own:
+                found[prefix + name] = Unknown(module, name, prior)
+        for name, leaf in module._parameters.items():
+            if leaf is None or not leaf.requires_grad or id(leaf) in seen:
+                continue
+            seen.add(id(leaf))
+            short, constraint = name.removesuffix("_unconstrained"), constraints.real
+            if short in own.get("_pyro_params", ()):
+                name, constraint = short, own["_pyro_params"][short][0]
+            if name not in own:
+                found[prefix + name] = Unknown(module, name, None, leaf, constraint)
+    return found
+
+
+class Bound:
+    """A shallow copy of a model, whose attributes can be set without touching the original."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.copies: dict[int, Any] = {}
+        self.model = self._copy(model)
+
+    def _copy(self, module: nn.Module) -> Any:
+        if id(module) not in self.copies:
+            copy = self.copies[id(module)] = object.__new__(type(module))
+            own = vars(copy)
+            own.update(vars(module))
+            own["_modules"] = {
+                k: None if v is None else self._copy(v) for k, v in module._modules.items()
+            }
+            own["_parameters"] = dict(module._parameters)
+            if isinstance(module, PyroModule):
+                # Outside its context a module makes no Pyro statements.
+                own["_pyro_context"] = _Idle()
+                own["_pyro_samples"] = dict(module._pyro_samples)
+        return self.copies[id(module)]
+
+    def set(self, unknown: Unknown, value: Any) -> None:
+        vars(self.copies[id(unknown.owner)])[unknown.attribute] = value
+        for copy in self.copies.values() if unknown.leaf is not None else ():
+            for name, leaf in copy._parameters.items():
+                if leaf is unknown.leaf and not name.endswith("_unconstrained"):
+                    copy._parameters[name] = value
+
+    def prior(self, unknown: Unknown) -> Any:
+        """The distribution of a `PyroSample`, given the attributes set so far."""
+        if hasattr(unknown.prior, "sample"):
+            return unknown.prior
+        return unknown.prior(self.copies[id(unknown.owner)])
+
+
+class _Idle:
+    """Stands in for Pyro's module context."""
+
+    active, used = 0, True
+
+    def __enter__(self) -> None:
+        """Calling a submodule must not switch Pyro's statements on."""
+
+    def __exit__(self, *error: object) -> None:
+        """Nothing was started."""
+
+
+def known_attribute(model: nn.Module, name: str) -> tuple[Unknown, Any] | None:
+    """The place and value of a numeric attribute that is not an unknown, if there is one."""
+    *path, attribute = name.split(".")
+    try:
+        owner = model.get_submodule(".".join(path))
+    except AttributeError:
+        return None
+    if isinstance(getattr(type(owner), attribute, None), property):
+        return None
+    value = getattr(owner, attribute, None)
+    numeric = isinstance(value, int | float | Tensor | list) or hasattr(value, "__array__")
+    return (Unknown(owner, attribute), value) if numeric else None
+
+
+def as_tensor(value: Any, device: torch.device) -> Tensor:
+    """Any numbers as float64 on a device, keeping gradients."""
+    if isinstance(value, Tensor):
+        return value.to(device, torch.float64)
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor | list | tuple):
+        return torch.stack([as_tensor(item, device) for item in value])
+    if hasattr(value, "to_numpy"):
+        value = value.to_numpy(dtype=float, na_value=float("nan"))
+    if hasattr(value, "filled"):
+        value = value.astype(float).filled(float("nan"))
+    if hasattr(value, "flags"):  # torch takes neither read-only nor reversed arrays
+        value = value.astype(float, order="C", copy=not value.flags.writeable)
+    return torch.as_tensor(value, dtype=torch.float64, device=device)
+
+
+def names_of(values: Mapping[str, Any] | tuple[str, ...] | list[str]) -> str:
+    return ", ".join(f"`{name}`" for name in values) or "none"

@@ -1,0 +1,1 @@
+"""Tensor maths with no Pyro and no notion of a model."""

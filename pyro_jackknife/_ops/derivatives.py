@@ -1,0 +1,23 @@
+"""Jacobians from torch autograd, in the two shapes that the filters use."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+
+def value_and_jacobians(
+    fn: Callable[..., Tensor], *args: Tensor
+) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """`fn(*args)`, a vector, and its Jacobian in each argument, by reverse mode."""
+    value, pull, *_ = torch.func.vjp(fn, *args)
+    basis = torch.eye(value.shape[0], dtype=value.dtype, device=value.device)
+    return value, torch.func.vmap(pull)(basis)
+
+
+def push_forward(fn: Callable[..., Any], args: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """`fn(*args)` and its derivatives along several directions, stacked on the first axis."""
+    values, slopes = torch.func.vmap(lambda along: torch.func.jvp(fn, args, along))(tangents)
+    return tree_map(lambda v: v[0], values), slopes

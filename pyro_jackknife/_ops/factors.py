@@ -1,0 +1,153 @@
+"""Square roots of covariances that stay exact, and differentiable, when they are singular.
+
+A *factor* of a covariance P is any matrix L with P = L L'. torch's own QR and Cholesky have
+derivatives only at full rank, and zero noise makes singular covariances routine.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def safe_sqrt(x: Tensor) -> Tensor:
+    """The square root, with derivative 0 at 0. A negative number gives NaN."""
+    zero = x == 0
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, x).sqrt())
+
+
+def row_norms(factor: Tensor) -> Tensor:
+    """The standard deviations `(..., n)` that a factor `(..., n, k)` implies."""
+    return safe_sqrt((factor * factor).sum(-1))
+
+
+def eliminate(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Orthogonalise the first `count` of `rows` `(n, k)`, by modified Gram-Schmidt.
+
+    Returns lower-trapezoidal columns C `(n, count)` and the remainder W `(n - count, k)`: W is a
+    factor of the later variables given the first ones. A row that only repeats earlier rows, to
+    round-off, gets a zero column.
+    """
+    n = rows.shape[0]
+    noise = (rows[:count] * rows[:count]).sum(-1).detach() * (4 * torch.finfo(rows.dtype).eps) ** 2
+    columns = []
+    for j in range(count):
+        head, rows = rows[0], rows[1:]
+        square = head @ head
+        # The second test keeps an overflow from passing as a zero pivot.
+        empty = (square <= noise[j]) & (square < torch.inf)
+        safe = torch.where(empty, 1.0, square)
+        pivot = torch.where(empty, 0.0, safe.sqrt())
+        share = (rows @ head) * torch.where(empty, 0.0, safe.reciprocal())
+        rows = rows - share[:, None] * head
+        columns.append(torch.cat([rows.new_zeros(j), pivot[None], share * pivot]))
+    return torch.stack(columns, 1) if columns else rows.new_zeros(n, 0), rows
+
+
+def triangularize(factor: Tensor) -> Tensor:
+    """The lower-triangular `(n, n)` factor of the same covariance as `factor` `(n, k)`."""
+    return eliminate(factor, factor.shape[0])[0]
+
+
+def cholesky(cov: Tensor) -> Tensor:
+    """The lower factor of a positive semi-definite `(n, n)` matrix; NaN if it is indefinite."""
+    variances = cov.diagonal().detach()
+    eps = torch.finfo(cov.dtype).eps
+    columns = []
+    for j in range(cov.shape[0]):
+        square = cov[0, 0]
+        # Singular matrices often arrive rounded to float32, so slightly negative pivots pass.
+        empty = (square <= 4 * eps * variances[j]) & (square >= -1e-5 * variances[j])
+        pivot = torch.where(empty, 1.0, square).sqrt()
+        column = torch.where(empty, 0.0, (cov[:, 0] + cov[0]) / (2 * pivot))
+        cov = cov[1:, 1:] - column[1:, None] * column[1:]
+        columns.append(torch.cat([column.new_zeros(j), column]))
+    return torch.stack(columns, 1)
+
+
+def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
+    """Solve `lower @ x = right`, for `right` `(n,)` or `(n, k)`. A zero pivot gives a zero."""
+    solution = []
+    for j in range(lower.shape[0]):
+        empty = lower[j, j] == 0
+        x = right[0] * torch.where(empty, 0.0, torch.where(empty, 1.0, lower[j, j]).reciprocal())
+        column = lower[j + 1 :, j]
+        right = right[1:] - (column if right.dim() == 1 else column[:, None]) * x
+        solution.append(x)
+    return torch.stack(solution)
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solve `matrix @ x = right` `(n, k)` without pivoting, so that units do not matter.
+
+    It suits positive definite matrices and those near the identity.
+    """
+    n = matrix.shape[0]
+    table = torch.cat([matrix, right], 1)
+    for j in range(n):
+        row = table[j, 1:] * table[j, 0].reciprocal()
+        table = table[:, 1:] - table[:, :1] * row
+        table = torch.cat([table[:j], row[None], table[j + 1 :]])
+    return table
+
+
+def scaled_inverse(matrix: Tensor) -> Tensor:
+    """Invert a batch of information matrices `(..., p, p)`, scaled to a unit diagonal first.
+
+    Directions with no information get an enormous variance, and never a zero one.
+    """
+    finite = matrix.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+    matrix = torch.where(finite, matrix, 0.0)
+    scale = matrix.diagonal(dim1=-2, dim2=-1).clamp(min=torch.finfo(matrix.dtype).tiny ** 0.5)
+    scale = scale.rsqrt()
+    outer = scale[..., :, None] * scale[..., None, :]
+    values, vectors = torch.linalg.eigh(matrix * outer)
+    values = values.clamp(min=torch.finfo(matrix.dtype).eps)
+    return torch.where(finite, (vectors / values[..., None, :]) @ vectors.mT * outer, torch.nan)
+
+
+def symmetric_factor(cov: Tensor) -> Tensor:
+    """A factor of each of a batch of covariances; negative eigenvalues are set to zero."""
+    finite = cov.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+    cov = torch.where(finite, cov, 0.0)
+    scale = cov.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    scale = torch.where(scale > 0, scale, 1.0)
+    values, vectors = torch.linalg.eigh(cov / scale[..., :, None] / scale[..., None, :])
+    root = (vectors * values.clamp(min=0).sqrt()[..., None, :]) @ vectors.mT
+    return torch.where(finite, scale[..., :, None] * root, torch.nan)
+
+
+class _Shrinkage(torch.autograd.Function):
+    """Its divided differences have a closed form, which survives repeated eigenvalues."""
+
+    @staticmethod
+    def forward(ctx: Any, gram: Tensor) -> tuple[Tensor, Tensor]:
+        roots, vectors, result = _spectral_shrinkage(gram)
+        ctx.save_for_backward(roots, vectors)
+        return result
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor, grad_log: Tensor) -> Tensor:
+        roots, vectors = ctx.saved_tensors
+        a, b = roots[..., :, None], roots[..., None, :]
+        inner = vectors.mT @ grad @ vectors * (a + b + 1) / -((a + b) * a * (a + 1) * b * (b + 1))
+        return (
+            vectors @ (inner + torch.diag_embed(grad_log[..., None] / (2 * roots**2))) @ vectors.mT
+        )
+
+
+def _spectral_shrinkage(gram: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
+    values, vectors = torch.linalg.eigh(gram.nan_to_num(0.0, 0.0, 0.0))
+    values = values.clamp(min=0) + 1
+    roots = values.sqrt()
+    return (
+        roots,
+        vectors,
+        ((vectors / (values + roots).unsqueeze(-2)) @ vectors.mT, roots.log().sum(-1)),
+    )
+
+
+def shrinkage(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """For a batch of G = S S': F such that (I + G)^(-1/2) = I - F G, and half of log det (I + G)."""
+    return _Shrinkage.apply(gram) if gram.requires_grad else _spectral_shrinkage(gram)[2]

@@ -1,0 +1,87 @@
+"""Gaussian densities and small helpers for factors that may be stored as their diagonal."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .factors import cholesky, safe_sqrt, solve_lower, triangularize
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+def factorize(cov: Tensor, size: int) -> Tensor:
+    """A factor of a scalar, vector or matrix covariance. A diagonal one stays a vector."""
+    return cholesky(cov) if cov.dim() == 2 else safe_sqrt(cov).expand(size)
+
+
+def dense(factor: Tensor) -> Tensor:
+    return torch.diag_embed(factor) if factor.dim() == 1 else factor
+
+
+def color(factor: Tensor, white: Tensor) -> Tensor:
+    """Noise with the factor's covariance, from as many standard draws as it has columns."""
+    return factor * white if factor.dim() == 1 else factor @ white
+
+
+def wrap(difference: Tensor, angles: tuple[bool, ...]) -> Tensor:
+    """Bring the marked components of `(..., n)` differences into [-pi, pi]."""
+    if not any(angles):
+        return difference
+    turns = (difference.detach() / (2 * math.pi)).round() * (2 * math.pi)
+    return difference - torch.stack(
+        [t if a else torch.zeros_like(t) for t, a in zip(turns.unbind(-1), angles, strict=True)], -1
+    )
+
+
+def whiten(residual: Tensor, lower: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+    """The whitened residual and its log density, for a triangular or diagonal factor.
+
+    A missing component has a zero residual and a zero pivot. A component with no variance left
+    counts for nothing.
+    """
+    pivots = lower if lower.dim() == 1 else lower.diagonal()
+    used = present & (pivots != 0)
+    safe = torch.where(used, pivots, 1.0)
+    white = (
+        torch.where(used, residual / safe, 0.0)
+        if lower.dim() == 1
+        else solve_lower(lower, residual)
+    )
+    return white, -(white * white / 2 + safe.log() + used.to(white.dtype) * (LOG_TWO_PI / 2)).sum()
+
+
+def contradicts(residual: Tensor, lower: Tensor, white: Tensor, size: Tensor) -> Tensor:
+    """Whether a component that has no variance misses its prediction, beyond round-off."""
+    pivots = lower if lower.dim() == 1 else lower.diagonal()
+    slack = torch.finfo(residual.dtype).eps ** 0.5 * size
+    return ((pivots == 0) & ((residual - color(lower, white)).abs() > slack)).any()
+
+
+def masked_log_density(
+    residual: Tensor, factor: Tensor, present: Tensor, size: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`whiten` for any factor, over the components that are present. `size` sets the round-off."""
+    residual = torch.where(present, residual, 0.0)
+    if factor.dim() == 2:
+        factor = triangularize(torch.where(present[:, None], factor, 0.0))
+    white, density = whiten(residual, factor, present)
+    return white, torch.where(contradicts(residual, factor, white, size), -torch.inf, density)
+
+
+def gate_decision(
+    square: Tensor, count: Tensor, run: Tensor, gate: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Whether to skip a reading, the new run of surprising ones, and the log density to add back.
+
+    `square` is the squared length of `count` whitened residuals. After three surprises in a row
+    the readings are believed, so that a lasting shift is followed.
+    """
+    limit = (gate - 1 + count.clamp(min=1).sqrt()) ** 2
+    beyond = square > limit
+    skip = beyond & (run < 3)
+    # A skipped reading costs what one on the gate does, and a little more the further out it is.
+    refund = torch.where(
+        skip, (square - limit - (torch.maximum(square, limit) / limit).log()) / 2, 0.0
+    )
+    return skip, torch.where(beyond, run + 1, torch.where(count > 0, 0.0, run)), refund

@@ -1,0 +1,1 @@
+"""What a method returns: the result, its estimates, diagnostics and plots."""

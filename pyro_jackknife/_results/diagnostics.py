@@ -1,0 +1,102 @@
+"""Checks of the one-step prediction errors, which are white with unit variance if all is well."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+LAGS = 10
+
+
+def autocorrelations(innovations: Tensor, lags: int) -> tuple[Tensor, Tensor]:
+    """About zero, `(..., lags, m)` from `(..., T, m)` with NaNs; and the pairs behind each."""
+    present, z = (~innovations.isnan()).to(innovations.dtype), innovations.nan_to_num()
+    square = (z * z).sum(-2, keepdim=True) / present.sum(-2, keepdim=True)
+    products, pairs = (
+        torch.stack([(v[..., k:, :] * v[..., :-k, :]).sum(-2) for k in range(1, lags + 1)], -2)
+        for v in (z, present)
+    )
+    return (products / (pairs * square)).nan_to_num(), pairs
+
+
+def whiteness(innovations: Tensor) -> Tensor:
+    """The p-value `(...,)` of a portmanteau test over ten lags of every output."""
+    correlation, pairs = autocorrelations(innovations, LAGS)
+    statistic, freedom = (pairs * correlation**2).sum((-2, -1)), (pairs > 0).sum((-2, -1))
+    return torch.special.gammaincc(freedom.clamp(min=1).to(statistic.dtype) / 2, statistic / 2)
+
+
+@dataclass(repr=False)
+class Diagnostics:
+    """Innovation checks. Each figure has shape `(*batch,)`, and is taken over all outputs."""
+
+    innovations: Tensor
+    """The normalised prediction errors `(*batch, T, m)`, NaN where `y` is missing."""
+    mean_square: Tensor
+    """Near 1 when the predicted spread is right."""
+    autocorrelation: Tensor
+    """At lag one, for the output where it is largest. Near 0 when the model misses nothing."""
+    whiteness: Tensor
+    """The p-value of a portmanteau test over ten lags."""
+    coverage: Tensor
+    """The share of readings inside their 95% prediction intervals."""
+    ok: Tensor
+    """Whether the series passes every check."""
+    verdict: str
+    """The findings, in one line."""
+
+    def plot(self, series: int | tuple[int, ...] = 0) -> Any:
+        """A matplotlib figure of one series' innovations, their autocorrelation and their spread."""
+        from .plots import plot_innovations
+
+        z = self.innovations.reshape(-1, *self.innovations.shape[-2:])[
+            series_index(series, self.ok.shape)
+        ]
+        return plot_innovations(z, autocorrelations(z, 2 * LAGS)[0], diagnose(z).verdict)
+
+    def __repr__(self) -> str:
+        return self.verdict
+
+
+def series_index(series: int | tuple[int, ...], batch: torch.Size) -> int:
+    """The place of a series in the flattened batch."""
+    places = torch.arange(batch.numel(), device="cpu")
+    try:
+        return int(places[series] if isinstance(series, int) else places.reshape(batch)[series])
+    except (IndexError, TypeError, ValueError, RuntimeError):
+        raise ValueError(
+            f"`series` must pick one series of the batch {tuple(batch)}, not be {series!r}."
+        ) from None
+
+
+def diagnose(innovations: Tensor, failed: Tensor | None = None) -> Diagnostics:
+    z = innovations.detach()
+    count = (~z.isnan()).sum((-2, -1))
+    square = (z * z).nansum((-2, -1)) / count
+    lagged = autocorrelations(z, 1)[0][..., 0, :]
+    first = lagged.gather(-1, lagged.abs().argmax(-1, keepdim=True))[..., 0]
+    white, coverage = whiteness(z), (z.abs() <= 1.959964).sum((-2, -1)) / count.to(z.dtype)
+    # A fault has to be both significant, at the 0.2% level, and large enough to matter.
+    below = torch.special.gammainc(count.to(z.dtype) / 2, count * square / 2)
+    unusable = (count < 2) | ~square.isfinite() | (False if failed is None else failed)
+    findings = {
+        "no usable fit": unusable,
+        "intervals too narrow (more noise than the model allows)": ~unusable
+        & (below > 0.999)
+        & (square > 1.2),
+        "intervals too wide (less noise than the model assumes)": ~unusable
+        & (below < 0.001)
+        & (square < 0.8),
+        "errors correlated in time (the model misses some dynamics)": ~unusable & (white < 0.002),
+    }
+    ok = ~torch.stack(list(findings.values())).any(0)
+    if ok.dim():
+        parts = [f"{int(v.sum())} with {k}" for k, v in findings.items() if v.any()]
+        verdict = "; ".join([f"{int(ok.sum())} of {ok.numel()} series look right", *parts]) + "."
+    else:
+        words = (
+            " and ".join(k for k, v in findings.items() if v) or "the prediction errors look right"
+        )
+        verdict = f"{words.capitalize()}: mean square {square:.2f}, lag-1 correlation {first:.2f}, 95% intervals cover {coverage:.0%}."
+    return Diagnostics(z, square, first, white, coverage, ok, verdict)

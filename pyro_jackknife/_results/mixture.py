@@ -1,0 +1,96 @@
+"""Pool results over draws of the unknowns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engine import Tensors
+from .._ops.random import series_keys, uniform
+from .estimates import Estimates
+from .result import BROKEN, OK, Result
+
+
+@dataclass
+class Mixture:
+    """The source of a pooled result: it works on the draws, and pools what comes out."""
+
+    parts: Result
+
+    def split(self, tensor: Tensor) -> Tensor:
+        """`(draws, series, ...)`."""
+        batch = self.parts._info.batch
+        return tensor.expand(batch.numel(), *tensor.shape[1:]).unflatten(0, (batch[0], -1))
+
+    def average(self, tensor: Tensor) -> Tensor:
+        usable = ~self.split(self.parts.failed.flatten())
+        usable = usable.reshape(*usable.shape, *(1,) * (tensor.dim() - 2))
+        return torch.where(usable, tensor, 0.0).sum(0) / usable.sum(0)
+
+    def recall(self, name: str) -> Tensors:
+        if name not in ("mean", "std", "cov", "predicted", "predicted_std", "predicted_cov"):
+            return {}
+        means = self.split(self.parts._flat("predicted" if "predicted" in name else "mean"))
+        own, away = self.split(self.parts._flat(name)), means - self.average(means)
+        if name.endswith("std"):
+            return {name: self.average(own**2 + away**2).sqrt()}
+        return {
+            name: self.average(
+                own + away[..., None] * away[..., None, :] if name.endswith("cov") else own
+            )
+        }
+
+    def state_quantiles(self, levels: Tensor) -> Tensor:
+        """By bisection on the mixture's distribution function."""
+        mean, std = (self.split(self.parts._flat(name))[:, :, :, None] for name in ("mean", "std"))
+        center, spread = (self.recall(name)[name][:, :, None] for name in ("mean", "std"))
+        width = spread / torch.minimum(levels, 1 - levels).clamp(min=1e-12).sqrt()[:, None]
+        for _ in range(40):
+            width = width / 2
+            below = self.average(torch.special.ndtr(((center - mean) / std).nan_to_num()))
+            center = center + torch.where(below < levels[:, None], width, -width)
+        return center
+
+    def smooth(self, result: Result) -> Result:
+        return mix(self.parts.smooth())
+
+    def forecast(self, result: Result, times: Any, inputs: Any) -> Result:
+        return mix(self.parts.forecast(times, inputs))
+
+    def paths(self, result: Result, count: int, seed: int | None) -> Tensor:
+        usable = ~self.split(self.parts.failed.flatten())
+        draws, series = usable.shape
+        order = (
+            uniform(series_keys(seed, series, 0, usable.device), draws).add(~usable.T).argsort(1)
+        )
+        slots, many = torch.arange(count, device=usable.device), usable.sum(0).clamp(min=1)[:, None]
+        paths = self.split(self.parts._source.paths(self.parts, -(-count // int(many.min())), seed))
+        return paths[
+            order.gather(1, slots % many),
+            torch.arange(series, device=usable.device)[:, None],
+            slots // many,
+        ]
+
+
+def mix(parts: Result) -> Result:
+    if not parts._info.batch:
+        raise ValueError(
+            "There is no batch axis to pool. Run with draws in params=, such as mcmc.get_samples()."
+        )
+    source = Mixture(parts)
+    totals = source.split(parts._series["log_likelihood"])
+    failed = source.split(parts.failed.flatten()).all(0)
+    series = {
+        "log_likelihood": totals.logsumexp(0) - totals.new_tensor(len(totals)).log(),
+        "status": torch.where(failed, BROKEN, OK),
+    }
+    history = {k: source.split(parts._history[k])[0] for k in ("times", "y")}
+    info = replace(parts._info, batch=parts._info.batch[1:], complete=True)
+    fixed = {
+        k: v if len(v) == 1 else source.split(v).nanmedian(0).values
+        for k, v in parts._estimates.fixed.items()
+    }
+    return Result(info, history | source.recall("mean"), series, Estimates(fixed), None, source)

@@ -1,0 +1,125 @@
+"""Figures of results. Names are always drawn as plain text, never as markup."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from torch import Tensor
+
+from .result import STATUSES, Result
+from .tables import entries
+
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MOST = 4
+_TITLES = {
+    "initial_mean": "initial state",
+    "process_cov": "process noise Q",
+    "observation_cov": "measurement noise R",
+}
+
+
+def _band(axis: Any, times: Any, center: Any, low: Any, high: Any, label: str, color: str) -> None:
+    axis.fill_between(times, low, high, color=color, alpha=0.25, linewidth=0, label="95% interval")
+    axis.plot(times, center, color=color, linewidth=1.3, label=label)
+
+
+def _frame(axis: Any, *values: np.ndarray) -> None:
+    """Limit the view to the values, so that a wide early band does not flatten the rest."""
+    shown = np.concatenate([v[np.isfinite(v)] for v in values])
+    if shown.size and (span := np.ptp(shown)) > 0:
+        axis.set_ylim(shown.min() - 0.15 * span, shown.max() + 0.15 * span)
+
+
+def _optional(result: Result, name: str, index: int) -> np.ndarray | None:
+    try:
+        values = result._flat(name)
+    except (AttributeError, ValueError):
+        return None
+    return values[index % len(values)].detach().cpu().numpy()
+
+
+def plot_result(result: Result, index: int, title: str | None) -> Any:
+    info = result._info
+    mean = result._flat("mean")[index].detach().cpu().numpy()
+    times, y, predicted, spread = (
+        _optional(result, k, index) for k in ("times", "y", "predicted", "predicted_std")
+    )
+    assert times is not None and y is not None
+    when = info.calendar.dates(times) if info.calendar else times
+    outputs, states = info.observed[:_MOST], info.states[:_MOST]
+    tracked = list(entries(result))[:12] if "param_std" in result._history else []
+    columns = min(len(tracked), 3) or 1
+    heights = [2.0] * (len(outputs) + len(states)) + [1.5] * math.ceil(len(tracked) / columns)
+    figure = plt.figure(figsize=(9, sum(heights) + 0.7), layout="constrained")
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+    for j, name in enumerate(outputs):
+        axis = figure.add_subplot(grid[j, :])
+        if predicted is not None and spread is not None:
+            center, half = predicted[:, j], 1.96 * spread[:, j]
+            _band(axis, when, center, center - half, center + half, "prediction", "C1")
+            _frame(axis, y[:, j], *((center + sign * half)[len(center) // 4 :] for sign in (-1, 1)))
+        axis.plot(when, y[:, j], ".", color="black", markersize=3, label="data")
+        axis.set_title(f"{name}: data, and their prediction", loc="left", fontsize=10, **PLAIN)
+        axis.legend(fontsize=8, ncols=3, loc="best") if j == 0 else None
+    bands = (
+        result.state_quantiles([0.025, 0.975])
+        .reshape(2, -1, *mean.shape)[:, index]
+        .detach()
+        .cpu()
+        .numpy()
+    )
+    for i, name in enumerate(states):
+        axis = figure.add_subplot(grid[len(outputs) + i, :])
+        _band(axis, when, mean[:, i], bands[0, :, i], bands[1, :, i], "estimate", "C0")
+        _frame(axis, mean[:, i], bands[:, len(mean) // 4 :, i].ravel())
+        axis.set_title(f"{name}: {info.kind} state", loc="left", fontsize=10, **PLAIN)
+        axis.legend(fontsize=8, ncols=2, loc="best") if i == 0 else None
+    history = result.param_history_quantiles([0.025, 0.5, 0.975]) if tracked else {}
+    for k, (label, name, at) in enumerate(tracked):
+        axis = figure.add_subplot(grid[len(outputs) + len(states) + k // columns, k % columns])
+        values = history[name].reshape(
+            3, info.batch.numel(), *history[name].shape[1 + len(info.batch) :]
+        )
+        low, center, high = values[(slice(None), index, slice(None), *at)].detach().cpu().numpy()
+        _band(axis, when, center, low, high, "estimate", "C2")
+        _frame(axis, center, low[-len(low) // 3 :], high[-len(low) // 3 :])
+        axis.set_title(
+            label.replace(name, _TITLES.get(name, name), 1) + f" = {center[-1]:.3g}",
+            loc="left",
+            fontsize=9,
+            **PLAIN,
+        )
+        axis.tick_params(labelsize=8)
+    status = STATUSES[int(result._series["status"][index])]
+    figure.suptitle(f"{title or info.model}: {info.method}, {status}", **PLAIN)
+    figure.supxlabel(
+        "time"
+        + (
+            ". Small panels: each unknown as the data arrive, with its 95% interval."
+            if tracked
+            else ""
+        ),
+        fontsize=9,
+    )
+    return figure
+
+
+def plot_innovations(innovations: Tensor, correlations: Tensor, verdict: str) -> Any:
+    z, correlation = innovations[:, :_MOST].cpu().numpy(), correlations[:, :_MOST].cpu().numpy()
+    figure, (series, lags, spread) = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+    series.plot(z, ".", markersize=3)
+    series.axhspan(-1.96, 1.96, color="grey", alpha=0.15)
+    series.set(title="Normalised prediction errors", xlabel="row")
+    limit = 1.96 / math.sqrt(max(np.isfinite(z).sum(0).max(), 1))
+    lags.axhspan(-limit, limit, color="grey", alpha=0.15)
+    lags.plot(np.arange(1, len(correlation) + 1), correlation, "o-", markersize=3, linewidth=0.6)
+    lags.set(title="Their autocorrelation", xlabel="lag", xticks=[1, 5, 10, 15, 20])
+    grid = np.linspace(-4, 4, 200)
+    spread.hist(z[np.isfinite(z)], bins=25, density=True, alpha=0.6)
+    spread.plot(grid, np.exp(-(grid**2) / 2) / math.sqrt(2 * math.pi), color="black")
+    spread.set(title="Against a standard normal")
+    figure.suptitle(verdict, fontsize=9, wrap=True, **PLAIN)
+    return figure

@@ -1,0 +1,154 @@
+"""Results as pandas tables, as text, and in ArviZ's form."""
+
+from __future__ import annotations
+
+import html
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import require
+from .._model.problem import check_number
+from .result import STATUSES, Result
+
+
+def entries(result: Result) -> Iterator[tuple[str, str, tuple[int, ...]]]:
+    """The label, the unknown and the index of each estimated number."""
+    for block in result._estimates.coding:
+        names = result._info.axes.get(block.name, ())
+        indices = list(itertools.product(*map(range, block.shape)))
+        if block.kind == "noise":
+            indices = [(i, i) for i in block.variances] + [(j, i) for i, j in block.correlations]
+        for index in indices:
+            parts = (
+                [names[i] for i in dict.fromkeys(index)]
+                if block.shape[:1] == (len(names),)
+                else map(str, index)
+            )
+            yield f"{block.name}[{','.join(parts)}]" if index else block.name, block.name, index
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def _series_labels(result: Result) -> list[Any]:
+    places = itertools.product(*map(range, result._info.batch))
+    return [place[0] if len(place) == 1 else place for place in places]
+
+
+def _tails(level: float) -> list[float]:
+    check_number("level", level, 0, 1)
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def summary(result: Result, level: float) -> Any:
+    import pandas as pd
+
+    estimates, found = result._estimates, list(entries(result))
+    bands = estimates.quantiles(torch.tensor(_tails(level), dtype=torch.float64, device="cpu"))
+    columns = {
+        "estimate": estimates.coding.decode(estimates.center),
+        "sd": estimates.std() if found else {},
+        "lower": {k: v[0] for k, v in bands.items()},
+        "upper": {k: v[1] for k, v in bands.items()},
+    }
+    labels, batch = [label for label, _, _ in found], result._info.batch
+    index = pd.Index(labels, name="parameter")
+    if batch:
+        index = pd.MultiIndex.from_product(
+            [_series_labels(result), labels], names=["series", "parameter"]
+        )
+    table = pd.DataFrame(index=index)
+    for column, values in columns.items():
+        cells = [_array(values[name][(slice(None), *at)]) for _, name, at in found]
+        table[column] = np.stack(cells, 1).ravel() if cells else []
+    noise = {block.name for block in estimates.coding if block.kind == "noise"}
+    variance = np.tile(
+        [name in noise and at[0] == at[1] for _, name, at in found], batch.numel()
+    ).astype(bool)
+    table["note"] = np.where(variance & (table["lower"] == 0), "upper bound only", "")
+    if "weak" in result._series and result._series["weak"].shape[1] == len(found):
+        table.loc[_array(result._series["weak"]).ravel() > 0, "note"] = "not identified"
+    table["status"] = np.repeat(np.array(STATUSES)[_array(result._series["status"])], len(found))
+    return table
+
+
+def states(result: Result, level: float) -> Any:
+    import pandas as pd
+
+    info, mean = result._info, result._flat("mean")
+    low, high = result.state_quantiles(_tails(level)).reshape(2, *mean.shape)
+    parts = {"": mean, "_sd": result._flat("std"), "_lower": low, "_upper": high}
+    cells = {
+        name + suffix: _array(v[..., i]).ravel()
+        for i, name in enumerate(info.states)
+        for suffix, v in parts.items()
+    }
+    times = _array(result._history["times"].expand(mean.shape[:2])).ravel()
+    index = pd.Index(info.calendar.dates(times) if info.calendar else times, name="time")
+    if info.batch:
+        series = pd.Index(_series_labels(result), tupleize_cols=False).repeat(mean.shape[1])
+        index = pd.MultiIndex.from_arrays([series, index], names=["series", "time"])
+    return pd.DataFrame(cells, index=index)[~np.isnan(times)]
+
+
+def _headline(result: Result) -> list[str]:
+    info, count = result._info, result._info.batch.numel()
+    tally = Counter(STATUSES[code] for code in result._series["status"].tolist())
+    status = ", ".join(f"{n} {word}" if info.batch else word for word, n in tally.most_common())
+    size = f"{result._history['times'].shape[1]} rows" + (
+        f" of {count} series" if info.batch else ""
+    )
+    lines = [
+        f"{info.method} on {info.model}: {info.kind} states for {size}, {info.engine} engine; {status}"
+    ]
+    if info.calendar:
+        lines.append(f"Times are in {info.calendar.unit}s, and rates are per {info.calendar.unit}.")
+    return lines + info.notes
+
+
+def _table(result: Result) -> Any:
+    if not result._estimates.coding or result._estimates.coding.size > 100:
+        return None
+    table = result.summary()
+    if not result._info.batch:
+        return table.drop(columns="status")
+    spread = table["estimate"].groupby("parameter", sort=False).agg(["min", "median", "max"])
+    return spread.rename_axis("across series", axis=1)
+
+
+def describe(result: Result) -> str:
+    table = _table(result)
+    return "\n".join(
+        _headline(result)
+        + ([] if table is None else [table.to_string(float_format="{:.4g}".format)])
+    )
+
+
+def describe_html(result: Result) -> str:
+    table, text = _table(result), "<br>".join(map(html.escape, _headline(result)))
+    return f"<p>{text}</p>" + ("" if table is None else table.to_html(float_format="{:.4g}".format))
+
+
+def to_arviz(result: Result, draws: int, seed: int | None) -> Any:
+    arviz = require("arviz", "arviz")
+    samples = result.get_samples(draws if result._estimates.coding else 1, seed=seed)
+    # The states are integrated out, so each draw gives each row a likelihood given those before.
+    steps = result._source.step_log_likelihoods(samples if result._estimates.coding else None)
+    batch = result._info.batch
+    if not result._estimates.coding and batch:  # the first batch axis holds the draws
+        samples, steps = {k: v[0] for k, v in samples.items()}, steps[0]
+    groups = {
+        "posterior": {k: _array(v)[None] for k, v in samples.items()},
+        "log_likelihood": {"y": _array(steps)[None]},
+        "observed_data": {"y": _array(result._shaped(result._history["y"]))},
+    }
+    return (
+        arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    )
