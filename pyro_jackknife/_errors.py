@@ -12,6 +12,14 @@ class FilterError(RuntimeError):
     """A series broke down, and the caller asked for an error in place of a warning."""
 
 
+class DataError(ValueError):
+    """A file cannot be read, or is ambiguous."""
+
+
+class DataWarning(UserWarning):
+    """Something in a file was skipped, sorted or read as missing."""
+
+
 class FilterWarning(UserWarning):
     """A series broke down, or its answer needs a second look."""
 

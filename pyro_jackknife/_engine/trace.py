@@ -93,7 +93,7 @@ class _Tracer(TorchDispatchMode):
         name = name[:-1] if in_place else name
         if name in ("max", "min") and func._overloadname == "default":
             name = "a" + name
-        if name in _MOVES:
+        if name in _MOVES or (name == "constant_pad_nd" and not any(args[2:])):
             nodes = self.move(func, args, kwargs)
         elif name in ("index_put", "_index_put_impl", "index_add"):
             nodes = self.put(name, *args, **kwargs)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 

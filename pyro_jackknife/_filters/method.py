@@ -253,6 +253,7 @@ class Method:
         origin: Origin,
         on_failure: str | None,
         kind: str = "filtered",
+        messages: list[str] | None = None,
     ) -> Result:
         chosen = chosen_keep(keep)
         outcome, history, fault = self._history(
@@ -279,7 +280,7 @@ class Method:
             total = torch.where(failed, -torch.inf, total)
             if estimates.coding:
                 estimates.center = torch.where(failed[:, None], torch.nan, estimates.center)
-        _report(problems, outcome.cautions, on_failure or problem.settings.on_failure)
+        _report(problems, outcome.cautions, on_failure or problem.settings.on_failure, messages)
         estimates.fixed = problem.values | estimates.fixed
         identity = self._identity(problem)
         so_far = (
@@ -308,6 +309,7 @@ class Method:
             data.calendar,
             chosen is None,
             outcome.notes + outcome.cautions,
+            bool(self._cloud),
         )
         history |= {"times": problem.rows.times, "y": flatten(data.y, problem.batch, 2)}
         series = {"log_likelihood": total, "status": status, **outcome.details}
@@ -337,11 +339,17 @@ def _describe_statuses(status: Tensor, batch: torch.Size) -> list[str]:
     return lines
 
 
-def _report(problems: list[str], cautions: list[str], on_failure: str) -> None:
+def _report(
+    problems: list[str], cautions: list[str], on_failure: str, messages: list[str] | None
+) -> None:
+    """Raise, warn, or collect the warnings in `messages`."""
     if problems and on_failure == "raise":
         raise FilterError(" ".join(problems))
     for message in () if on_failure == "ignore" else problems + cautions:
-        warnings.warn(message, FilterWarning, stacklevel=4)
+        if messages is None:
+            warnings.warn(message, FilterWarning, stacklevel=4)
+        else:
+            messages.append(message)
 
 
 @dataclass
@@ -353,7 +361,6 @@ class Origin:
     state: State | None
     posed: Problem | None = None
     params: Tensors | None = None
-    first: int = 0
     keys: Tensor | None = None
     """The random streams that the run used, so that running again gives the same draws."""
     smoothed: Result | None = None
@@ -363,10 +370,24 @@ class Origin:
     def problem(self) -> Problem:
         if self.posed is None:
             self.posed = self.method._pose(self.data, None, None, self.params, None, self.state)
-            self.posed.first = self.first
             if self.keys is not None:
                 self.posed.extra["keys"] = self.keys
         return self.posed
+
+    def recipe(self) -> dict[str, Any]:
+        """The arguments that rebuild this origin."""
+        problem = self.problem
+        params = {
+            k: v[0] if len(v) == 1 else v.reshape(*problem.batch, *v.shape[1:])
+            for k, v in problem.values.items()
+        }
+        return {
+            "method": self.method,
+            "data": self.data,
+            "state": self.state,
+            "params": params,
+            "keys": problem.extra.get("keys"),
+        }
 
     def recall(self, name: str) -> Tensors:
         if self.smoothed is not None:

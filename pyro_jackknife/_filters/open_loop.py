@@ -11,8 +11,8 @@ from .._model.binding import Needs
 from .._model.problem import Problem
 from .._model.stepping import DIVERGED, FINE, IMPOSSIBLE, UNDEFINED
 from .._model.system import System
-from .._ops.gaussian import dense, gate_decision, whiten, wrap
 from .._ops.factors import triangularize
+from .._ops.gaussian import dense, gate_decision, whiten, wrap
 from .._results.result import Result
 from .filter import Filter
 from .gaussian import Conditioned, row_outputs, state_outputs

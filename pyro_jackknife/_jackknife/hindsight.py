@@ -60,7 +60,12 @@ class Hindsight:
 
     def _smoothed(self) -> tuple[Tensors, Tensor]:
         """The smoother at the estimates, and the states' response `(series, T, n, p)` to their errors."""
-        steps = torch.nn.functional.pad(_STEP * symmetric_factor(self.cov).mT, (0, 0, 1, 0))
+        # The logarithm of a variance next to zero has a vast error, which means nothing.
+        variance = torch.tensor(self.coding.log_variances, device=self.psi.device)
+        cap = torch.where(variance, 1 / self.cov.diagonal(dim1=1, dim2=2).sqrt().clamp(min=1), 1.0)
+        steps = torch.nn.functional.pad(
+            _STEP * symmetric_factor(self.cov).mT * cap[:, None], (0, 0, 1, 0)
+        )
         found = smoother.smooth(
             self.inner.system, self._pairs(self.psi[:, None] + steps), self.problem.settings.engine
         )

@@ -71,7 +71,9 @@ class Schedule:
         self.offset = held["y"].shape[1] if held else 0
         self.everyone = torch.arange(problem.count, device=problem.device)
         self.seen = ~self.xs["y"].isnan().all(2)
-        self.number = self.seen.cumsum(1) + (0 if held or not carry else carry["#count"][:, None])
+        self.number = self.seen.cumsum(1)
+        if carry:
+            self.number += (carry["#count"] - self.seen[:, : self.offset].sum(1))[:, None]
         self.history: Tensors = {}
 
     def _store(self, series: Tensor, values: Tensors) -> None:

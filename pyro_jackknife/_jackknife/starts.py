@@ -180,6 +180,11 @@ def _state_units(
     )
 
 
+def state_scales(problem: Problem, xs: Tensors, p: Tensors, x: Tensor) -> Tensor:
+    """How far each state must move to shift the early outputs by their own spread."""
+    return _state_units(problem, xs, p, x, spread_of(xs["y"]))[0]
+
+
 def first_guesses(
     problem: Problem, free: dict[str, Free], xs: Tensors, p: Tensors
 ) -> tuple[Tensors, Tensor]:

@@ -28,7 +28,11 @@ def require_unknowns(problem: Problem, free: dict[str, Free], pooled: bool = Fal
     needed = size + 2 - sum(v.block.size for v in free.values() if v.prior)
     readings = (~problem.rows.xs["y"].isnan()).sum((1, 2))
     most = int(readings.sum() if pooled else readings.max())
-    if most < needed and problem.carry is None and "patient" not in problem.extra:
+    if (
+        most < needed
+        and problem.carry is None
+        and problem.extra.keys().isdisjoint(("patient", "piece"))
+    ):
         raise ValueError(
             f"`y` has too few points: {most} readings, where the {size} unknown numbers in "
             f"{names_of([k for k in free if k[0] != '@'])} need at least {needed}. Give more data, fix some "

@@ -1,5 +1,6 @@
 """The distribution of the unknowns: Gaussian in unconstrained coordinates, or a set of draws."""
 
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -9,20 +10,26 @@ from .._engine import Tensors
 from .._model.coding import Coding
 from .._ops.factors import symmetric_factor
 from .._ops.random import normal, series_keys, uniform
+from .._ops.resampling import pick
 
 _DRAWS = 4000
+_FAR = 3.0
 
 
 def offset(coding: Coding, center: Tensor, deviation: Tensor, floor: float) -> Tensor:
     """Coordinates at a Gaussian deviation from the centre.
 
-    Below its estimate a noise variance is Gaussian itself, and not its logarithm. So its interval
-    can reach zero, as it must when the data give only an upper bound.
+    Below its estimate a noise variance is Gaussian itself, and not its logarithm, so its interval
+    can reach zero. Far above, it is so again: an estimate next to zero still gets an upper bound.
     """
     variance = torch.tensor(coding.log_variances, dtype=torch.bool, device=center.device)
-    return center + torch.where(
-        variance & (deviation < 0), (1 + deviation).clamp(min=floor).log(), deviation
+    linear = (1 + deviation).clamp(min=floor).log()
+    above = torch.where(
+        deviation > _FAR,
+        _FAR + (1 + (deviation - _FAR).clamp(min=0) / math.exp(_FAR)).log(),
+        deviation,
     )
+    return center + torch.where(variance, torch.where(deviation < 0, linear, above), deviation)
 
 
 @dataclass
@@ -36,20 +43,22 @@ class Estimates:
     draws: Tensor | None = None
     """`(series, count, p)`. If present, they and not the Gaussian describe the uncertainty."""
 
-    def sample(self, count: int, seed: int | None) -> Tensors:
-        """Values of shape `(count, series, ...)`."""
-        if not self.coding:
-            return {}
+    def coordinates(self, count: int, seed: int | None) -> Tensor:
+        """Draws `(count, series, p)`."""
         series, size = self.center.shape
         keys = series_keys(seed, series, 0, self.center.device)
         if self.draws is not None:
-            chosen = (uniform(keys, count) * self.draws.shape[1]).long()
-            return self.coding.decode(
-                self.draws.gather(1, chosen[..., None].expand(-1, -1, size)).transpose(0, 1)
+            return pick(self.draws, (uniform(keys, count) * self.draws.shape[1]).long()).transpose(
+                0, 1
             )
         white = normal(keys, count * size).reshape(series, count, size).to(self.center.dtype)
-        deviation = (white @ symmetric_factor(self.cov).mT).transpose(0, 1)
-        return self.coding.decode(offset(self.coding, self.center, deviation, 1e-8))
+        return offset(
+            self.coding, self.center, (white @ symmetric_factor(self.cov).mT).transpose(0, 1), 1e-8
+        )
+
+    def sample(self, count: int, seed: int | None) -> Tensors:
+        """Values of shape `(count, series, ...)`."""
+        return self.coding.decode(self.coordinates(count, seed)) if self.coding else {}
 
     def quantiles(self, levels: Tensor) -> Tensors:
         """Values of shape `(levels, series, ...)`, exact where an entry has its own coordinate."""
@@ -85,6 +94,10 @@ class Estimates:
         """Standard errors `(series, ...)`: of the draws, or else by the delta method."""
         if self.draws is not None:
             return {k: v.std(1) for k, v in self.coding.decode(self.draws).items()}
-        steps = 1e-4 * symmetric_factor(self.cov).permute(2, 0, 1)
+        root = symmetric_factor(self.cov)
+        variance = torch.tensor(self.coding.log_variances, device=root.device)
+        size = 1e-4 / (root.abs() * variance[:, None]).amax(1).clamp(min=1).T
+        steps = size[..., None] * root.permute(2, 0, 1)
         above, below = (self.coding.decode(self.center + sign * steps) for sign in (1, -1))
-        return {k: (above[k] - below[k]).square().sum(0).sqrt() / 2e-4 for k in above}
+        slopes = {k: (above[k] - below[k]).movedim((0, 1), (-2, -1)) / (2 * size) for k in above}
+        return {k: v.square().sum(-2).sqrt().movedim(-1, 0) for k, v in slopes.items()}

@@ -123,3 +123,55 @@ def plot_innovations(innovations: Tensor, correlations: Tensor, verdict: str) ->
     spread.set(title="Against a standard normal")
     figure.suptitle(verdict, fontsize=9, wrap=True, **PLAIN)
     return figure
+
+
+def plot_batch(result: Result, names: list[str]) -> Any:
+    """Up to 96 series side by side, each on its own scale, in one set of axes for speed."""
+    count = min(len(names), 96)
+    columns = 12 if count > 48 else math.ceil(math.sqrt(1.5 * count))
+    rows = math.ceil(count / columns)
+    figure, axis = plt.subplots(
+        figsize=(12, max(9 * rows / columns, 2) + 0.6), layout="constrained"
+    )
+    for i, status in enumerate(result._series["status"][:count].tolist()):
+        times, y, predicted = (_optional(result, k, i) for k in ("times", "y", "predicted"))
+        assert times is not None and y is not None
+        left, bottom, seen = i % columns, -(i // columns), y[np.isfinite(y[:, 0]), 0]
+        axis.text(
+            left + 0.05,
+            bottom + 0.82,
+            names[i] + (f": {STATUSES[status]}" if status else ""),
+            fontsize=7,
+            color="C3" if status else "black",
+            **PLAIN,
+        )
+        if seen.size:
+            across = left + 0.05 + 0.9 * (times - times[0]) / (np.nanmax(times) - times[0] or 1)
+            for values, style in (
+                (y, {"marker": ".", "markersize": 1.5, "linewidth": 0, "color": "black"}),
+                (predicted, {"color": "C1", "linewidth": 0.8}),
+            ):
+                if values is not None:
+                    axis.plot(
+                        across,
+                        bottom
+                        + 0.05
+                        + 0.72
+                        * ((values[:, 0] - seen.min()) / (np.ptp(seen) or 1)).clip(-0.05, 1.05),
+                        **style,
+                    )
+    axis.set(
+        xlim=(0, columns),
+        ylim=(1 - rows, 1),
+        xticks=range(columns),
+        yticks=range(1 - rows, 1),
+        xticklabels=[],
+        yticklabels=[],
+    )
+    axis.grid(color="0.85")
+    axis.tick_params(length=0)
+    axis.set_title(
+        f"Data (black) and one-step predictions (orange) of {count} of {len(names)} series, each on its own scale",
+        fontsize=10,
+    )
+    return figure

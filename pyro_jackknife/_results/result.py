@@ -13,6 +13,7 @@ from torch import Tensor
 from .._engine import Tensors
 from .._model.data import Calendar
 from .._ops.factors import row_norms
+from .._ops.resampling import weighted_quantiles
 from .diagnostics import Diagnostics, diagnose, series_index
 from .estimates import Estimates
 from .state import State
@@ -80,6 +81,8 @@ class Info:
     complete: bool = True
     """False if `keep=` chose the history, so that the rest is not to be recomputed."""
     notes: list[str] = field(default_factory=list)
+    sampled: bool = False
+    """Whether the states are a cloud, whose quantiles are not those of a Gaussian."""
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
@@ -316,9 +319,14 @@ class Result:
         """Bands for the states, `(len(quantiles), *batch, T, n)`; weighted for particles."""
         mean = self._flat("mean")
         levels = _levels(quantiles).to(mean)
-        bands = (
-            None if isinstance(self._source, _NoSource) else self._source.state_quantiles(levels)
-        )
+        if "particles" in self._history and "weights" in self._history:
+            cloud, weights = (self._history[k].flatten(0, 1) for k in ("particles", "weights"))
+            bands: Tensor | None = weighted_quantiles(cloud, weights, levels).unflatten(
+                0, mean.shape[:2]
+            )
+        else:
+            exact = self._info.sampled or not isinstance(self._source, _NoSource)
+            bands = self._source.state_quantiles(levels) if exact else None
         if bands is None:
             bands = (
                 mean[:, :, None]
@@ -387,6 +395,15 @@ class Result:
         from .tables import describe_html
 
         return describe_html(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A recorded model cannot be pickled, so it is recorded again when it is next needed."""
+        source = self._source
+        return vars(self) | {
+            "_source": type(source)(**source.recipe())
+            if hasattr(type(source), "recipe") and self._info.kind == "filtered"
+            else _NoSource()
+        }
 
     def _derived(self, kind: str, history: Tensors, source: Any) -> Result:
         """Other states for the same rows and estimates."""

@@ -1,0 +1,1 @@
+"""Parameter identification: maximum likelihood, subset selection, PPEIM and AMM."""

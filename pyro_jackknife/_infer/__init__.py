@@ -1,0 +1,1 @@
+"""The Pyro side: guides, and a comparison with SVI and NUTS."""

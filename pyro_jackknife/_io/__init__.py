@@ -1,0 +1,1 @@
+"""Files: the table reader, checkpoints, and batches that are run in pieces."""

@@ -1,0 +1,26 @@
+"""Write files whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+
+
+def write_whole(files: Mapping[Path, bytes]) -> None:
+    """Nothing is replaced until every file has reached the disk under a temporary name."""
+    temporary = {path: path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp") for path in files}
+    try:
+        for path, content in files.items():
+            if path.is_dir():
+                raise IsADirectoryError(
+                    f"{path} is a directory, so it cannot be written. Choose another name."
+                )
+            with temporary[path].open("wb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+        for path, draft in temporary.items():
+            draft.replace(path)
+    finally:
+        for draft in temporary.values():
+            draft.unlink(missing_ok=True)
