@@ -43,7 +43,7 @@ class Stepped(pj.StateSpaceModel):
 
 
 def logistic_step(x, beta, capacity):
-    growth = torch.exp(beta * LogisticMap.dt)
+    growth = torch.exp(torch.as_tensor(beta * LogisticMap.dt))
     return x * growth / torch.clamp(1 + x * (growth - 1) / capacity, min=0.5)
 
 

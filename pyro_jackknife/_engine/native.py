@@ -16,10 +16,16 @@ from .trace import trace
 
 _F64: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
 Groups = dict[str, Tensors]
+MAX_ELEMENTS = 2500
 
 
 def _example(tensors: Tensors, axes: int) -> Tensors:
     return {k: torch.ones(v.shape[axes:], dtype=v.dtype, device="cpu") for k, v in tensors.items()}
+
+
+def _check_size(*groups: Tensors) -> None:
+    if (size := sum(v.numel() for group in groups for v in group.values())) > MAX_ELEMENTS:
+        raise UnsupportedError(f"the step reads or writes {size:,} numbers, too many to unroll")
 
 
 def _pullback(fn: Callable[..., tuple[Tensors, ...]], wanted: tuple[tuple[str, ...], ...]) -> Any:
@@ -47,6 +53,7 @@ class Native:
         self.recurrence, self.graph = recurrence, Graph()
         self.x, self.params = _example(xs, 2), _example(params, 1)
         self.starts = carry is None
+        _check_size(self.x, self.params, _example(carry or {}, 1))
         start, pending, body = None, None, {}
         if carry is None:
             (start,), (self.carry,) = trace(self.graph, self._start, params=self.params)
@@ -54,6 +61,7 @@ class Native:
             self.carry = _example(carry, 1)
         args = {"carry": self.carry, "x": self.x, "params": self.params}
         (after, outputs), (_, self.outputs) = trace(self.graph, recurrence.step, **args)
+        _check_size(self.carry, self.outputs)
         if (loop := recurrence.loop) is not None:
             (body, test), _ = trace(
                 self.graph, lambda *a: (loop.body(*a), {"": loop.pending(*a)}), **args

@@ -101,7 +101,7 @@ def _family(problem: Problem, method: str, degree: int) -> Family:
             break
     else:
         raise _refuse("its drift is not a polynomial of degree 8 or less")
-    inverse, _ = inverse_powers(
+    inverse = inverse_powers(
         lambda x: on("observe", torch.from_numpy(x).to(grid)).cpu().numpy(),
         coding.size + width,
         method,

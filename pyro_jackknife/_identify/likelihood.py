@@ -25,11 +25,12 @@ from .._jackknife.starts import first_guesses, with_offset
 from .._jackknife.tangent import Tangent
 from .._jackknife.verdicts import (
     initial_cov,
+    is_flat,
+    movement,
     public,
     require_unknowns,
     statuses,
     unused_noise,
-    varied,
     weak_cautions,
 )
 from .._model.coding import Coding
@@ -263,7 +264,7 @@ class MaximumLikelihood(Method):
             )
             mask = self._mask(coding, problem.device)
             needed = needed if mask is None else max(int((~mask).sum()), 1)
-            short, flat = (~y.isnan()).sum((1, 2)) < needed, ~varied(y)[:, -1]
+            short, flat = (~y.isnan()).sum((1, 2)) < needed, is_flat(problem, movement(y))
             fit = self._fit(problem, free, inner, ~(short | flat))
             variance = torch.tensor(coding.log_variances, device=y.device)
             own = {"psi": fit.theta, "cov": scaled_inverse(fit.information)}

@@ -19,8 +19,8 @@ def hermite(y: Tensor, variance: Tensor, degree: int) -> Tensor:
 
 def inverse_powers(
     h: Callable[[np.ndarray], np.ndarray], highest: int, method: str, degree: int
-) -> tuple[np.ndarray, bool]:
-    """Row k has the coefficients of x^k as a polynomial in h(x). Also says whether that is exact."""
+) -> np.ndarray:
+    """Row k has the coefficients of x^k as a polynomial in h(x)."""
     ends = h(np.array([0.0, 1.0]))
 
     def inverse(z: np.ndarray) -> np.ndarray:
@@ -40,19 +40,19 @@ def inverse_powers(
         for trial in range(1, 5):
             fit = Polynomial.fit(h(grid), grid, trial).convert()
             if np.abs(fit(h(grid)) - grid).max() < 1e-11:
-                return table([fit**k for k in range(highest + 1)]), True
+                return table([fit**k for k in range(highest + 1)])
     if method == "bernstein":
         share = Polynomial([-ends[0], 1.0]) / (ends[1] - ends[0])
         values = inverse(ends[0] + (ends[1] - ends[0]) * np.arange(degree + 1) / degree)
         # Forward differences give the monomial form without the binomials' cancellation.
         differences = [math.comb(degree, j) * np.diff(values, j)[0] for j in range(degree + 1)]
         fit = Polynomial(differences).trim(1e-7)(share)
-        return table([fit**k for k in range(highest + 1)]), False
+        return table([fit**k for k in range(highest + 1)])
     series = [
         Chebyshev.interpolate(lambda z, k=k: inverse(z) ** k, degree, domain)
         for k in range(highest + 1)
     ]
-    return table([s.convert(kind=Polynomial) for s in series]), False
+    return table([s.convert(kind=Polynomial) for s in series])
 
 
 def solve_moments(moments: Tensor, base: Tensor, directions: Tensor) -> Tensor:

@@ -80,7 +80,12 @@ class Adaptive:
             "@stiffness": stiffness,
             "@curvature": stiffness,
         }
-        start |= {"@pull": torch.zeros_like(stiffness), "@low": -infinite, "@high": infinite}
+        start |= {
+            "@pull": torch.zeros_like(stiffness),
+            "@low": -infinite,
+            "@high": infinite,
+            "@budget": infinite[:, 0],
+        }
         rows = select(xs, series) | {"y": xs["y"].expand(problem.count, -1, -1)[series]}
         return Objective(
             problem,

@@ -27,7 +27,16 @@ from .hindsight import Hindsight
 from .schedule import Schedule
 from .starts import with_offset
 from .tangent import current
-from .verdicts import initial_cov, parameters, public, require_unknowns, statuses, weak_cautions
+from .verdicts import (
+    initial_cov,
+    is_flat,
+    movement,
+    parameters,
+    public,
+    require_unknowns,
+    statuses,
+    weak_cautions,
+)
 
 
 def correlated_names(correlated: Any) -> tuple[str, ...]:
@@ -171,6 +180,10 @@ class JackknifeFilter(Method, Settings):
         # A parameter is not identified when the data leave most of its first uncertainty.
         left = inverse.diagonal(dim1=1, dim2=2) * own["@curvature"]
         weak = parameters(free, left) & (left > torch.where(own["@prior"] > 0, 0.95, 0.25))
+        own["#movement"] = movement(
+            problem.rows.xs["y"].expand(problem.count, -1, -1), own.get("#movement")
+        )
+        flat = own["#flat"] | is_flat(problem, own["#movement"])
         short, innovations = own["#readings"] < needed, history["innovations"]
         square = innovations.square().nanmean((1, 2))
         poor = ((square > 4) | (autocorrelations(innovations, 1)[0].amax((1, 2)) > 0.8)) & (
@@ -178,12 +191,13 @@ class JackknifeFilter(Method, Settings):
         )
         status = statuses(
             short=short,
-            flat=own["#flat"],
+            flat=flat,
             broken=~own["#fitted"] | ~cov.isfinite().all(2).all(1),
             weak=weak,
             poor=poor & (self.gate is None),
+            unsettled=own["clock"][:, 3] > 0.8 * own["#budget"] if "#budget" in own else None,
         )
-        fault = own["fault"] * ~(short | own["#flat"])[:, None]
+        fault = own["fault"] * ~(short | flat)[:, None]
         details = {"weak": weak[:, : center.shape[1]]} | (
             {"walk": coding.decode(own["psi"])["@walk"].diagonal(dim1=1, dim2=2)}
             if self.drifting

@@ -28,7 +28,15 @@ from .objective import Objective, scan_lanes
 from .starts import first_guesses
 from .subsets import at_least, jackknife_cov, sampled
 from .tangent import Tangent
-from .verdicts import parameters, require_unknowns, statuses, unused_noise, varied, weak_cautions
+from .verdicts import (
+    is_flat,
+    movement,
+    parameters,
+    require_unknowns,
+    statuses,
+    unused_noise,
+    weak_cautions,
+)
 
 PROCESS_NOISE = "The residuals are correlated in time, as process noise or a wrong model makes them, so these intervals are too narrow. Use JackknifeFilter."
 _RIVAL = 6.0
@@ -278,7 +286,7 @@ class JackknifeLSQ(TrajectoryMethod):
         )
         status = statuses(
             short=readings < needed,
-            flat=~varied(y)[:, -1],
+            flat=is_flat(problem, movement(y)),
             broken=best.cost.isinf(),
             weak=weak,
             unsettled=~best.converged,

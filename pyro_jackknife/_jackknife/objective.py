@@ -13,7 +13,7 @@ from .._model.problem import Problem
 from .._ops.least_squares import Fit, levenberg_marquardt
 from .tangent import Tangent
 
-_PENALTY = ("@guess", "@stiffness", "@pull", "@prior", "@forgetting")
+_PENALTY = ("@guess", "@stiffness", "@pull", "@prior", "@forgetting", "@budget")
 
 
 def scan_lanes(
@@ -46,6 +46,19 @@ class Objective:
     start: Tensors
     """From `first_guesses`: the guesses, scales, bounds and penalties."""
     engine: str = "native"
+
+    def __post_init__(self) -> None:
+        """Allow a fit ten times the substeps that the guess needs, and no more.
+
+        On a series with no signal a rate can run away, and each trial would be slower than the last.
+        """
+        system, guess = self.recursion.system, self.start["@guess"]
+        if system.stepped and system.solver.max_step is None and "@budget" not in self.start:
+            self.start["@budget"] = torch.full_like(guess[:, 0], torch.inf)
+            needed = self.run(guess, torch.arange(len(guess), device=guess.device)).carry["clock"][
+                :, 3
+            ]
+            self.start["@budget"] = (10 * needed).clamp(min=60).to(guess.dtype)
 
     def run(
         self,

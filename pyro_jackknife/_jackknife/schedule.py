@@ -174,6 +174,8 @@ class Schedule:
             "psi": fit.theta,
             "information": fit.information,
         }
+        if "@budget" in start:
+            start["#budget"] = start.pop("@budget")
         tallies = {
             "#sums": empty_sums(len(series), fit.theta.shape[1], fit.theta),
             "#count": zero,

@@ -119,7 +119,8 @@ class Tangent:
         return moved | {f"d_{k}": v for k, v in slopes.items()}
 
     def probe(self, belief: Tensors, p: Tensors) -> tuple[Probe, Tensors]:
-        return self.inner.probe(belief, self.values(self.psi(belief, p), p))
+        probe, values = self.inner.probe(belief, self.values(self.psi(belief, p), p))
+        return probe._replace(rough=True), values
 
     def term(self, belief: Tensors, row: Tensors, p: Tensors) -> Term:
         """With S = C C' and A = C^-1 dC, the information of the method note is a sum of squares."""
@@ -209,6 +210,15 @@ class Online(Tangent):
             min=1
         )
         delta = (psi + delta).clamp(p["@low"], p["@high"]) - psi
+        if "process_cov" in self.coding.slices and "@forgetting" not in p:
+            # What the data say about a variance near zero is fixed in that variance's own units, not in its logarithm's.
+            at = range(self.coding.size)[self.coding.slices["process_cov"]]
+            vague = torch.tensor([i in at for i in range(len(psi))], device=psi.device) & variance
+            change = torch.where(
+                vague, delta * (inverse.square().sum(0) / 0.1).clamp(max=1) ** 2, 0.0
+            ).exp()
+            prior = torch.diag(p["@curvature"])
+            information = prior + (information - prior) * change * change[:, None]
         mean = self.inner.bounded(found.mean + delta @ term.slopes.mean, found.factor)  # type: ignore[union-attr]
         after = self._after(belief, term) | {
             "mean": mean,

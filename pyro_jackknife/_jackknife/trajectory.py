@@ -20,7 +20,7 @@ from .._results.result import TOO_SHORT, Result
 from .adaptive import Adaptive
 from .handover import hand_over, successor
 from .lsq import PROCESS_NOISE, JackknifeLSQ, TrajectoryMethod, mixture_estimates
-from .verdicts import parameters, require_unknowns, statuses, unused_noise, varied
+from .verdicts import is_flat, movement, parameters, require_unknowns, statuses, unused_noise
 
 _AGREEMENT = 20
 """Rows in a row on which the two estimates must agree before the hand-over."""
@@ -142,7 +142,7 @@ class TrajectoryJackknifeFilter(TrajectoryMethod):
         short = (~y.isnan()).sum((1, 2)) < needed
         status = statuses(
             short=short,
-            flat=~varied(y)[:, -1],
+            flat=is_flat(problem, movement(y)),
             broken=(best["fitted"] == 0) | ~estimates.center.isfinite().all(1),
             weak=weak,
             poor=poor,

@@ -47,6 +47,35 @@ def varied(y: Tensor) -> Tensor:
     return (high > low).any(2)
 
 
+def movement(y: Tensor, earlier: Tensor | None = None) -> Tensor:
+    """Running tallies `(series, 6, m)`: readings, repeats, the smallest change, the extremes, the last."""
+    last = y[:, :1] * torch.nan if earlier is None else earlier[:, 5:]
+    values = torch.cat([last, y], 1)
+    rows = torch.arange(values.shape[1], device=y.device)[:, None]
+    held = values.gather(1, torch.where(values.isnan(), 0, rows).cummax(1).values)
+    change = (y - held[:, :-1]).abs()
+    counts = torch.stack([(~y.isnan()).sum(1), (change == 0).sum(1)], 1).to(y.dtype)
+    least = (
+        torch.stack([torch.where(change > 0, change, torch.inf), y, -y], 1)
+        .nan_to_num(torch.inf, torch.inf)
+        .amin(2)
+    )
+    if earlier is not None:
+        counts, least = counts + earlier[:, :2], torch.minimum(least, earlier[:, 2:5])
+    return torch.cat([counts, least, held[:, -1:]], 1)
+
+
+def is_flat(problem: Problem, tallies: Tensor) -> Tensor:
+    """Constant; or, where there are parameters to find, stuck within 20 steps of the instrument's resolution."""
+    readings, repeats, resolution, low, high, _ = tallies.unbind(1)
+    flat = ~(-high > low)
+    if any(not v.unset for v in problem.free.values()) and not defines(
+        problem.settings.model, "observation_dist"
+    ):
+        flat = flat | ((repeats > readings / 2) & (-high - low < 20.5 * resolution))
+    return flat.all(1)
+
+
 def parameters(free: dict[str, Free], like: Tensor) -> Tensor:
     """Which coordinates are the model's parameters, and not its noise or initial state."""
     marks = [not v.unset and k[0] != "@" for k, v in free.items() for _ in range(v.block.size)]

@@ -88,6 +88,8 @@ class Probe(NamedTuple):
     """None for a single draw."""
     reach: float = 1.0
     """The share of a standard deviation at which the belief feels the dynamics."""
+    rough: bool = False
+    """Whether the noise may be a hundred times less accurate, being sampled or estimated anyway."""
 
 
 def _mixture(factor: Tensor) -> Tensor:
@@ -104,7 +106,7 @@ def _held(error: Tensor, h: Tensor, shortest: Tensor) -> Tensor:
 
 def step_error(system: System, probe: Probe, span: Span, gap: Tensor, p: Tensors) -> Tensor:
     """The estimated error of a substep, as a multiple of what is allowed."""
-    (x, factor, reach), (t, h, u, _) = probe, span
+    (x, factor, reach, rough), (t, h, u, _) = probe, span
     n, rtol, angles = system.n, system.solver.rtol, system.marks(system.angles)
     integrated = system.kind == "drift" and system.solver.name in (None, *SOLVERS)
     cut = 0.5 if integrated else 0.382  # an even cut would miss an oscillation that fits the step
@@ -149,7 +151,7 @@ def step_error(system: System, probe: Probe, span: Span, gap: Tensor, p: Tensors
         late = wrap(go(middle + kick(x, cut), cut, 1) - end, angles)
         bend = (late - (1 - cut) * early - cut * last) / (2 * cut * (1 - cut))
         scale = torch.maximum(torch.maximum(early.abs(), late.abs()), last.abs()) + reach * spread
-        allowed = (11 * (100 if factor is None else 1) * rtol) ** 0.5 * scale + noise
+        allowed = (11 * (100 if rough or factor is None else 1) * rtol) ** 0.5 * scale + noise
         fed = first != 0
         own = worst(torch.where(fed, bend, 0.0), allowed) ** 2
         # A state that only inherits its noise bends at any step, and eight steps make that harmless.

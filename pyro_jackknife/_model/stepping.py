@@ -71,10 +71,15 @@ def drive(row: Tensors) -> Drive:
 
 
 def bookkeeping(system: System, like: Tensor) -> Tensors:
-    """The driver's share of a new carry: the fault as (code, row, time), and the substep clock."""
+    """The driver's share of a new carry.
+
+    The fault is (code, row, time). The clock is (time crossed, next step, tries, most tries in a gap).
+    """
     zeros = like.new_zeros(3, dtype=torch.float64)
     clock = (
-        {"clock": torch.stack([zeros[0], zeros[0] + torch.inf, zeros[0]])} if system.stepped else {}
+        {"clock": torch.stack([zeros[0], zeros[0] + torch.inf, zeros[0], zeros[0]])}
+        if system.stepped
+        else {}
     )
     return {"fault": zeros, **clock}
 
@@ -94,7 +99,7 @@ def _pending(carry: Tensors, row: Tensors, p: Tensors) -> Tensor:
 
 def _substep(recursion: Recursion, carry: Tensors, row: Tensors, p: Tensors) -> Tensors:
     system, belief = recursion.system, _belief(carry)
-    (since, time, _, number), (done, step, tries) = row["when"], carry["clock"].detach()
+    (since, time, _, number), (done, step, tries, most) = row["when"], carry["clock"].detach()
     gap, fault = time - since, carry["fault"]
     longest = step if system.solver.max_step is None else step.clamp(max=system.solver.max_step)
     if system.noisy and "project" in system.tape and system.solver.max_step is None:
@@ -116,6 +121,7 @@ def _substep(recursion: Recursion, carry: Tensors, row: Tensors, p: Tensors) -> 
             min=5e-10 * gap
         )
         hopeless = (tries > 1000) & (tries * gap > SUBSTEP_BUDGET * done)
+        hopeless = hopeless | (tries > p["@budget"]) if "@budget" in p else hopeless
         code = torch.where(
             shortest & ~(error < torch.inf), DIVERGED, torch.where(hopeless, STIFF, FINE)
         )
@@ -124,7 +130,7 @@ def _substep(recursion: Recursion, carry: Tensors, row: Tensors, p: Tensors) -> 
             span._replace(h=torch.where(taken, span.h, 0.0)),
             torch.where(taken, reached, done),
         )
-    clock = torch.stack([reached, step, tries + 1])
+    clock = torch.stack([reached, step, tries + 1, torch.maximum(most, tries + 1)])
     return {**belief, **recursion.predict(belief, span, p), "fault": fault, "clock": clock}
 
 
@@ -146,8 +152,8 @@ def recurrence(recursion: Recursion, passes: int | None = None) -> Recurrence:
         if "fault" in carry:
             belief["fault"] = _note(carry["fault"], code, row, time)
         if system.stepped:
-            zero = torch.zeros_like(time)
-            belief["clock"] = torch.stack([zero, carry["clock"][1].detach(), zero])
+            zero, (_, length, _, most) = torch.zeros_like(time), carry["clock"].detach()
+            belief["clock"] = torch.stack([zero, length, zero, most])
         return belief, outputs
 
     loop = (

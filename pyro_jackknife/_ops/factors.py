@@ -57,7 +57,11 @@ def cholesky(cov: Tensor) -> Tensor:
     for j in range(cov.shape[0]):
         square = cov[0, 0]
         # Singular matrices often arrive rounded to float32, so slightly negative pivots pass.
-        empty = (square <= 4 * eps * variances[j]) & (square >= -1e-5 * variances[j])
+        empty = (
+            (square <= 4 * eps * variances[j])
+            & (square >= -1e-5 * variances[j])
+            & (square < torch.inf)
+        )
         pivot = torch.where(empty, 1.0, square).sqrt()
         column = torch.where(empty, 0.0, (cov[:, 0] + cov[0]) / (2 * pivot))
         cov = cov[1:, 1:] - column[1:, None] * column[1:]

@@ -108,6 +108,8 @@ def levenberg_marquardt(
         decrement = -(slope[0] * newton).sum(1)
         gain = decrement.abs() / cost if relative else decrement.abs()
         settled = (gain <= tolerance) | (newton.abs() <= 64 * eps * theta.abs()).all(1)
+        if relative:  # an exact fit has no cost left to compare with
+            settled = settled | (cost <= (64 * eps) ** 2 * fit.cost[lanes])
         stuck = damping > 1e12
         done = settled | stuck if trial < trials else torch.ones_like(stuck)
         if shared is not None:

@@ -1,0 +1,55 @@
+"""Time two sides in the same run."""
+
+import statistics
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Row(NamedTuple):
+    work: str
+    peer: str
+    ours: float
+    theirs: float
+    target: float
+
+    def __str__(self):
+        ratio = self.theirs / self.ours
+        cells = (
+            self.work,
+            self.peer,
+            seconds(self.ours),
+            seconds(self.theirs),
+            f"{ratio:.3g}" if ratio < 1000 else f"{ratio:,.0f}",
+            f"{self.target:.2g}" if self.target < 1 else f"{self.target:g}",
+        )
+        return "| " + " | ".join(cells) + ("" if ratio >= self.target else ", **missed**") + " |"
+
+
+def seconds(value):
+    return f"{value:.3g} s" if value >= 1 else f"{value * 1e3:.3g} ms"
+
+
+def once(fn):
+    began = time.perf_counter()
+    value = fn()
+    return value, time.perf_counter() - began
+
+
+def warm(fn, budget=2.0):
+    """The value, and the median time of calls after the first. A very slow call is timed just once."""
+    value, first = once(fn)
+    times = [] if first < 15 else [first]
+    while not times or (sum(times) < budget and len(times) < 200):
+        times.append(once(fn)[1])
+    return value, statistics.median(times)
+
+
+def race(work, peer, ours, theirs, target, tolerance):
+    """Both sides return arrays, which must agree before the times count."""
+    (own, own_time), (other, other_time) = warm(ours), warm(theirs)
+    np.testing.assert_allclose(
+        np.asarray(own), np.asarray(other), atol=tolerance, rtol=0, err_msg=work
+    )
+    return Row(work, peer, own_time, other_time, target)
