@@ -3,7 +3,6 @@
 import concurrent.futures
 import multiprocessing
 import re
-import resource
 from pathlib import Path
 
 import torch
@@ -57,6 +56,16 @@ def kernels():
     torch.set_num_threads(before)
 
 
+def _peak():
+    """The most memory that this process has held, in kB, as Linux reports it."""
+    status = Path("/proc/self/status")
+    return (
+        int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+        if status.exists()
+        else float("nan")
+    )
+
+
 def _stream(name, steps, batch, size):
     """Seconds, and the megabytes by which the peak grew, for a stream that comes in pieces."""
     y, model = PROBLEMS["LL"].simulate(batch, 0, 1000)[1], PROBLEMS["LL"].model()
@@ -69,13 +78,13 @@ def _stream(name, steps, batch, size):
     state = method.run(
         y[:, :10], keep="none", state=method.run(y[:, :300], keep="none").state
     ).state
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = _peak()
 
     def stream(state=state):
         for _ in range(steps // 1000):
             state = method.run(y, state=state, keep="none", on_failure="ignore").state
 
-    return once(stream)[1], (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    return once(stream)[1], (_peak() - before) / 1024
 
 
 def growth():

@@ -195,7 +195,7 @@ def test_the_moment_system_on_exact_moments(h, method, error):
 def test_amm_on_independent_draws_and_its_standard_errors():
     x, weights = paper.invariant_law()
     y = x[torch.multinomial(weights, 5_000_000, True)].view(10, -1, 1).sqrt() + 0.02 * draws(
-        10, 500_000, 1
+        10, 500_000, 1, seed=1
     )
     method = pj.AMM(pj.models.ReflectedPolynomial(observation_cov=0.0004))
     fit = method.run(y)

@@ -242,6 +242,17 @@ class MaximumLikelihood(Method):
                     shared, widest(objective.start[bound], 0), objective.start[bound]
                 )
         fit = objective.minimize(theta[:, None], evaluate=evaluate, shared=shared, **options)
+        variance = torch.tensor(coding.log_variances, device=theta.device)
+        vanished = (
+            variance & (fit.information.diagonal(dim1=1, dim2=2) < 1e-6) & ~fit.converged[:, None]
+        )
+        if vanished.any():
+            # A variance whose maximum is at zero holds the others back, until it is pinned there.
+            objective.start["@low"] = torch.where(vanished, fit.theta, objective.start["@low"])
+            objective.start["@high"] = torch.where(vanished, fit.theta, objective.start["@high"])
+            fit = objective.minimize(
+                fit.theta[:, None], evaluate=evaluate, shared=shared, **options
+            )
         if shared is not None:
             live = fit.cost.isfinite()
             fit.information[live] = pool(fit.gradient[live], fit.information[live], shared)[1]

@@ -17,6 +17,7 @@ from .._model.binding import Needs
 from .._model.coding import Coding
 from .._model.problem import Settings, check_number, pose
 from .._model.stepping import describe_faults
+from .._model.unknowns import find_unknowns
 
 
 @dataclass(frozen=True, repr=False)
@@ -128,9 +129,13 @@ def subset_selection(
         }
     )
     readings = matrix[""].flatten(0, 2) if y is None else matrix[""][~matrix["y"].isnan()]
-    return _rank(
-        readings[:, columns], ranked.labels({"initial_mean": problem.system.states}), tolerance
-    )
+    unused = [
+        name
+        for name in find_unknowns(model)
+        if name in problem.values and name not in (params or ())
+    ]
+    names = ranked.labels({"initial_mean": problem.system.states}) + unused
+    return _rank(torch.nn.functional.pad(readings[:, columns], (0, len(unused))), names, tolerance)
 
 
 def _rank(matrix: Tensor, names: list[str], tolerance: float) -> SubsetSelection:

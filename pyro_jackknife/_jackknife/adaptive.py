@@ -204,21 +204,24 @@ class Adaptive:
             own["cov"].diagonal(dim1=1, dim2=2) / (3 * own["scale"]) ** 2
         )[:, self.n :]
         if (
-            "initial_mean" in self.problem.free
-            and (block := self.problem.free["initial_mean"].block).kind == "bounded"
+            (
+                "initial_mean" in self.problem.free
+                and (block := self.problem.free["initial_mean"].block).kind == "bounded"
+            )
+            and block.size == self.n
+            and not (block.low or block.high)
         ):
-            if block.size == self.n and not (block.low or block.high):
-                # Until the window slides, the members' state is the initial one.
-                at = self.problem.coding.slices["initial_mean"]
-                first, cov = own["first"].clone(), own["first_cov"].clone()
-                first[:, at], cov[:, at, at] = (
-                    own["center"][:, : self.n],
-                    own["cov"][:, : self.n, : self.n],
-                )
-                own["first"], own["first_cov"] = (
-                    _where(own["slid"] == 0, first, own["first"]),
-                    _where(own["slid"] == 0, cov, own["first_cov"]),
-                )
+            # Until the window slides, the members' state is the initial one.
+            at = self.problem.coding.slices["initial_mean"]
+            first, cov = own["first"].clone(), own["first_cov"].clone()
+            first[:, at], cov[:, at, at] = (
+                own["center"][:, : self.n],
+                own["cov"][:, : self.n, : self.n],
+            )
+            own["first"], own["first_cov"] = (
+                _where(own["slid"] == 0, first, own["first"]),
+                _where(own["slid"] == 0, cov, own["first_cov"]),
+            )
 
     def _noise(self, known: Tensor) -> Tensor:
         """R from (35), or the model's own variances from their factor."""

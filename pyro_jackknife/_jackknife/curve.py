@@ -14,7 +14,7 @@ from .._model.problem import check_choice, check_count
 from .._model.record import stacked
 from .._model.unknowns import as_tensor, names_of
 from .._ops.factors import scaled_inverse
-from .._ops.least_squares import Evaluate, levenberg_marquardt
+from .._ops.least_squares import Evaluate, Fit, levenberg_marquardt
 from .subsets import delete_d, jackknife_cov
 
 
@@ -91,6 +91,31 @@ def collinear(information: Tensor) -> Tensor:
     )
 
 
+def _full_fit(evaluate: Evaluate, starts: Tensor, options: dict[str, Any]) -> Fit:
+    """A bold first step can land where a parameter has no effect; then try again in short steps."""
+    fit = levenberg_marquardt(evaluate, starts, trials=1500, **options)
+    spread = scaled_inverse(fit.information).diagonal(dim1=1, dim2=2) * fit.cost[:, None]
+    lost = collinear(fit.information) | (
+        spread > 1e6 * torch.maximum(fit.theta.abs(), starts.abs()) ** 2
+    )
+    if (fit.converged & ~lost.any(1)).all():
+        return fit
+    again = levenberg_marquardt(
+        evaluate,
+        starts,
+        trials=1500,
+        limit=torch.where(starts == 0, torch.inf, starts.abs() / 2),
+        **options,
+    )
+    better = again.cost < fit.cost * (1 - 1e-9)
+    return Fit(
+        *(
+            torch.where(better.view(-1, *(1,) * (a.dim() - 1)), a, b)
+            for a, b in zip(again, fit, strict=True)
+        )
+    )
+
+
 def curve_fit(
     fn: Callable[[Any, Tensor], Tensor],
     x: Any,
@@ -157,9 +182,7 @@ def curve_fit(
             f"`y` has too few points for {p} parameters: {int(count.min())}. Give more, or fix some parameters."
         )
     options: dict[str, Any] = {"tolerance": 1e-19, "relative": True}
-    fit = levenberg_marquardt(
-        _evaluator(predict, y, weights.__getitem__), start.repeat(len(y), 1), trials=3000, **options
-    )
+    fit = _full_fit(_evaluator(predict, y, weights.__getitem__), start.repeat(len(y), 1), options)
     if not fit.cost.isfinite().any():
         raise FilterError("`fn` or its derivative is not finite at `start`. Choose another start.")
     if deleted >= n:

@@ -111,14 +111,14 @@ def weak_cautions(problem: Problem, coding: Coding, weak: Tensor, status: Tensor
     usable = status < TOO_SHORT
     if not usable.any() or not weak[usable].any(1).all():
         return []
-    labels = coding.labels(
+    labels = public(coding).labels(
         {
             "initial_mean": problem.system.states,
             "process_cov": problem.system.states,
             "observation_cov": problem.system.observed,
         }
     )
-    names = [label for label, hit in zip(labels, weak[usable].any(0).tolist(), strict=True) if hit]
+    names = [label for label, hit in zip(labels, weak[usable].any(0).tolist(), strict=False) if hit]
     return [
         f"The data do not identify {names_of(names)}. Fix some of them, or see pj.subset_selection."
     ]

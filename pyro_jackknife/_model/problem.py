@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._engine import ENGINES, Tensors
-from .base import StateSpaceModel
+from .base import COVARIANCES, StateSpaceModel
 from .binding import Needs, bind, outputs_of
 from .checks import check_declarations
 from .coding import Coding
@@ -167,6 +167,13 @@ def pose(
     )
     values = {k: flatten(v, batch, ranks[k]) for k, v in binding.values.items()}
     p = {"@constants": binding.constants[None], **values}
+    for name in [k for k in COVARIANCES if k in p and p[k].requires_grad]:
+        # The root of an exact zero has no derivative. This is far too small to change any value.
+        p[name] = p[name] + 1e-150 * (
+            torch.eye(p[name].shape[-1], dtype=torch.float64, device=device)
+            if ranks[name] == 2
+            else 1
+        )
     if dtype is not torch.float64:
         p = {k: v.to(dtype) for k, v in p.items()}
     system = binding.system

@@ -117,8 +117,9 @@ def levenberg_marquardt(
         if done.any():
             # Round-off can hide the last digits of a minimum that has been found.
             close = (gain <= tolerance**0.5) | (newton.abs() <= eps**0.5 * theta.abs()).all(1)
+            final = torch.where((gain <= tolerance)[:, None] & relative, theta + newton, theta)
             for whole, part in zip(
-                fit, (theta, cost, gradient, information, settled | close), strict=True
+                fit, (final, cost, gradient, information, settled | close), strict=True
             ):
                 whole[lanes[done]] = part[done]
             rest = (~done).nonzero()[:, 0]

@@ -1,0 +1,56 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: demo test test-all lint docs tutorials bench dist test-oldest test-newest
+
+.venv/.runtime: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -c constraints.txt -e .
+	touch $@
+
+$(READY): .venv/.runtime
+	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
+	touch $@
+
+demo: .venv/.runtime
+	$(BIN)/pyro-jackknife fit pyro_jackknife/datasets/ecoli_plate.csv --model logistic --blank \
+		--time-unit hour --out output/demo
+
+test: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
+
+test-all: test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal -m slow
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/python -W "error::UserWarning:pdoc" -m pdoc -d google -o output/api \
+		pyro_jackknife pyro_jackknife.models pyro_jackknife.datasets
+
+tutorials: $(READY)
+	$(BIN)/jupyter execute --inplace tutorials/*.ipynb
+
+.venv-bench/.installed: benchmarks/requirements.txt pyproject.toml
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install -q -c constraints.txt -e . -r benchmarks/requirements.txt
+	touch $@
+
+bench: .venv-bench/.installed
+	.venv-bench/bin/python -m benchmarks.speed
+
+dist: $(READY)
+	$(BIN)/python -m build -o output/dist
+	PYTHON=$(PYTHON) bash .ci/check-dist output/dist
+
+test-oldest: VERSIONS = torch==2.13.0 pyro-ppl==1.9.2
+test-newest: VERSIONS = --upgrade torch pyro-ppl
+test-oldest test-newest:
+	$(PYTHON) -m venv .venv-$@
+	.venv-$@/bin/pip install -q $(VERSIONS) -e ".[dev]"
+	OMP_NUM_THREADS=1 .venv-$@/bin/pytest -q -n auto --dist worksteal -m "not slow"
