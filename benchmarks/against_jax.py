@@ -201,7 +201,9 @@ def gradient():
 
 
 def nuts():
-    """Seconds for each effective draw of the worst parameter, with warm-up and without compiling."""
+    """Seconds for each effective draw of the worst parameter, with warm-up and without
+    compiling.
+    """
     y = data(WholeLorenz(**LORENZ, **NOISE), (), 1000)
     method = pj.UKF(
         WholeLorenz(

@@ -1,4 +1,6 @@
-"""The other races: linear filters, ensembles, particles, least squares, and Pyro with torchdiffeq."""
+"""The other races: linear filters, ensembles, particles, least squares, and Pyro with
+torchdiffeq.
+"""
 
 import contextlib
 import io

@@ -16,7 +16,9 @@ from .noise_problems import PROBLEMS, tensor
 
 
 def sage_husa(problem, y, start=100.0):
-    """The baseline: a joint EKF that re-estimates Q and R from its own innovations, started too high."""
+    """The baseline: a joint EKF that re-estimates Q and R from its own innovations, started too
+    high.
+    """
     count, n, names = len(y), len(problem.start), list(problem.guesses)
     model, guesses = problem.kind(), tensor(list(problem.guesses.values()))
 
@@ -82,7 +84,8 @@ ESTIMATORS = {
 
 def comparison(seed=2026):
     print(
-        "Each cell: R ratio, Q ratio, error over the oracle's, coverage. 30 series; 200 for the last column.\n"
+        "Each cell: R ratio, Q ratio, error over the oracle's, coverage. 30 series; 200 for the "
+        "last column.\n"
     )
     print("| |", " | ".join(ESTIMATORS), "|\n|" + "---|" * (len(ESTIMATORS) + 1))
     for name, problem in PROBLEMS.items():

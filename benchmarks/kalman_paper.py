@@ -205,7 +205,9 @@ DAPPER = {
 
 
 def dapper(name):
-    """The time mean of the RMS error of the analysis, on the set-ups that DAPPER publishes scores for."""
+    """The time mean of the RMS error of the analysis, on the set-ups that DAPPER publishes
+    scores for.
+    """
     if "63" in name:
         model, step, gap, burn = (
             pj.models.Lorenz63(
@@ -237,7 +239,9 @@ def dapper(name):
 
 
 def recording():
-    """Fit two thirds of a real recording, then predict the velocity in the rest from the pressure alone."""
+    """Fit two thirds of a real recording, then predict the velocity in the rest from the
+    pressure alone.
+    """
     table = pj.read_series(DATA / "abp_cbfv_10hz.csv", observe=["mcav_cm_s", "abp_mmhg"])
     times, y, pressure = table.times, table.y[:, :1].clone(), table.y[:, 1].clone()
     for start, end in pd.read_csv(DATA / "abp_cbfv_artefact_intervals.csv").to_numpy()[:, :2]:

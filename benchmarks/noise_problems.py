@@ -127,7 +127,9 @@ class Problem:
         return x[sound][:count], y[sound][:count]
 
     def oracle(self):
-        """A joint EKF that starts at the truth, with the parameters known to 10%, and the true noise."""
+        """A joint EKF that starts at the truth, with the parameters known to 10%, and the true
+        noise.
+        """
         model = self.kind(
             initial_mean=tensor(self.start),
             initial_cov=self.r,
@@ -143,7 +145,9 @@ class Problem:
         )
 
     def score(self, x, y, mean, std, params):
-        """Median R and Q ratios, median error over the oracle's, coverage, and the share of bad seeds."""
+        """Median R and Q ratios, median error over the oracle's, coverage, and the share of bad
+        seeds.
+        """
         error = (mean - x[..., : mean.shape[-1]])[:, 50:, 0]
         best = (self.oracle().run(y).mean[..., 0] - x[..., 0])[:, 50:]
         ratio = (error.square().mean(1) / best.square().mean(1)).sqrt().nan_to_num(torch.inf)

@@ -1,4 +1,6 @@
-"""The experiments of Kouritzin's paper on AMM and PPEIM. Run `python -m benchmarks.particle_paper [DIR]`."""
+"""The experiments of Kouritzin's paper on AMM and PPEIM. Run `python -m
+benchmarks.particle_paper [DIR]`.
+"""
 
 import sys
 import warnings

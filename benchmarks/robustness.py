@@ -228,7 +228,9 @@ def sensors(count, seed):
 
 
 def true_zero(count, seed, name="L2"):
-    """How often the interval of a process variance that is truly zero reaches zero, at 1,000 points."""
+    """How often the interval of a process variance that is truly zero reaches zero, at 1,000
+    points.
+    """
     problem = PROBLEMS[name]
     fit = pj.JackknifeFilter(problem.model()).run(problem.simulate(count, seed, 1000)[1])
     return {
@@ -256,7 +258,9 @@ def hidden_lorenz(count, seed):
 
 
 def handover(count, seed, name="OSC"):
-    """The share of 500-point series that pass the test, under their own model and as a local level."""
+    """The share of 500-point series that pass the test, under their own model and as a local
+    level.
+    """
     y = PROBLEMS[name].simulate(count, seed, 500)[1]
     models = {"right model": PROBLEMS[name].model(), "wrong model": PROBLEMS["LL"].model()}
     return {

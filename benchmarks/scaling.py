@@ -25,7 +25,10 @@ def _data(batch, steps):
 def fixed_costs():
     method, y = pj.UKF(pj.models.Lorenz63(**LORENZ, **NOISE)), _data((), 2)
     state = method.run(y, [0.0, 0.01]).state
-    yield f"A `run` of two rows, UKF on Lorenz-63: {seconds(warm(lambda: method.run(y, [0.0, 0.01]))[1])}"
+    yield (
+        "A `run` of two rows, UKF on Lorenz-63: "
+        f"{seconds(warm(lambda: method.run(y, [0.0, 0.01]))[1])}"
+    )
     yield f"A `step`: {seconds(warm(lambda: method.step(y[1], 0.02, state=state))[1])}"
 
 
@@ -48,11 +51,17 @@ def kernels():
                 torch.set_num_threads(threads)
                 times[threads] = warm(lambda m=method, y=y: m.run(y, keep="none"))[1]
             rate = list(_cache.values())[-1].operations * batch * steps / times[1]
-            share = f"{rate / (4 * width * hertz):.0%} of the {'vector' if width > 1 else 'scalar'} peak"
+            share = (
+                f"{rate / (4 * width * hertz):.0%} of the "
+                f"{'vector' if width > 1 else 'scalar'} peak"
+            )
             scaling = (
                 f"; {times[1] / times[2]:.2f} times quicker on two threads" if batch > 1 else ""
             )
-            yield f"{method._name}, {batch:,} series: {rate / 1e9:.1f} G operations a second on one core, {share}{scaling}"
+            yield (
+                f"{method._name}, {batch:,} series: {rate / 1e9:.1f} G operations a second on one "
+                f"core, {share}{scaling}"
+            )
     torch.set_num_threads(before)
 
 
@@ -106,4 +115,7 @@ def growth():
     ) as pool:
         for name, pair in cases.items():
             small, large = (pool.submit(_stream, *case).result() for case in pair)
-            yield f"{name}: {large[0] / small[0]:.1f} times as long; peak memory up by {small[1]:.0f} MB, then {large[1]:.0f} MB"
+            yield (
+                f"{name}: {large[0] / small[0]:.1f} times as long; peak memory up by "
+                f"{small[1]:.0f} MB, then {large[1]:.0f} MB"
+            )

@@ -36,7 +36,8 @@ def main(*only):
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*:\s*(.*)", info.read_text()) if info.exists() else None
     print(
-        f"{name[1] if name else platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}\n"
+        f"{name[1] if name else platform.machine()}, {torch.get_num_threads()} threads, torch "
+        f"{torch.__version__}\n"
     )
     print("| Work | Peer | Ours | Theirs | Ratio | Aim |\n|---|---|---|---|---|---|")
     for part in (*RACES, scaling.fixed_costs, scaling.kernels, scaling.growth):

@@ -96,14 +96,17 @@ def _parser() -> argparse.ArgumentParser:
     fit = parser.add_subparsers(dest="command", required=True).add_parser(
         "fit",
         help="fit a model to each series in a file",
-        epilog="Exit codes: 0, success; 2, bad input; 3, some series could not be fitted; 130, interrupted.",
+        epilog="Exit codes: 0, success; 2, bad input; 3, some series could not be fitted; 130, "
+        "interrupted.",
     )
     add = fit.add_argument
     add("file", help="a CSV, TSV or xlsx file; it is only ever read as data")
     add(
         "--model",
         required=True,
-        help=f"{', '.join(_MODELS)}; or file.py:Class, which runs the code in that file. Nothing else runs your code",
+        help=f"{', '.join(_MODELS)}; or file.py:Class, which runs the code in that file. "
+        "Nothing else "
+        "runs your code",
     )
     add(
         "--blank",
@@ -218,7 +221,8 @@ def _model(args: argparse.Namespace) -> StateSpaceModel:
     )
     if spec is None or spec.loader is None:
         raise DataError(
-            f"--model {args.model!r} is neither one of {', '.join(_MODELS)}, nor file.py:Class for a file that exists."
+            f"--model {args.model!r} is neither one of {', '.join(_MODELS)}, nor file.py:Class "
+            "for a file that exists."
         )
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     try:
@@ -260,13 +264,15 @@ def _batch(
                 order = [folded.index(name.casefold()) for name in outputs]
                 y, names = y[order], [names[i] for i in order]
             print(
-                f"Reading {', '.join(map(report.printable, names[:20]))} as the outputs {', '.join(outputs)}.",
+                f"Reading {', '.join(map(report.printable, names[:20]))} as the outputs "
+                f"{', '.join(outputs)}.",
                 file=sys.stderr,
             )
             y, names = y.permute(2, 1, 0), [Path(args.file).stem]
     if y.shape[2] != len(outputs):
         raise DataError(
-            f"The model has the outputs {', '.join(outputs)}, but there are {y.shape[2]} numeric columns. Choose them, in order, with --observe."
+            f"The model has the outputs {', '.join(outputs)}, but there are {y.shape[2]} numeric "
+            "columns. Choose them, in order, with --observe."
         )
     return table, y, names
 

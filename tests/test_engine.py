@@ -142,7 +142,8 @@ def test_an_interrupt_stops_a_native_loop():
     code = """
 import os, signal, threading, torch
 from pyro_jackknife._engine import Loop, Recurrence, scan
-endless = Recurrence(lambda c, x, p: (c, {}), None, Loop(lambda c, x, p: c["v"] > 0, lambda c, x, p: c), 0)
+loop = Loop(lambda c, x, p: c["v"] > 0, lambda c, x, p: c)
+endless = Recurrence(lambda c, x, p: (c, {}), None, loop, 0)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 zeros = torch.zeros(1, 100_000, dtype=torch.float64)
 scan(endless, {"v": zeros[:, 0]}, {"a": zeros}, {})

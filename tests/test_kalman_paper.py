@@ -135,7 +135,8 @@ def test_ten_thousand_outputs_stay_in_ensemble_space():
 import re, torch, pyro_jackknife as pj
 memory = lambda key: int(re.search(key + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
 torch.manual_seed(0)
-model = pj.LinearModel(torch.eye(3), torch.randn(10_000, 3), discrete=True, initial_mean=0., initial_cov=1., process_cov=1., observation_cov=torch.ones(10_000))
+model = pj.LinearModel(torch.eye(3), torch.randn(10_000, 3), discrete=True,
+    initial_mean=0., initial_cov=1., process_cov=1., observation_cov=torch.ones(10_000))
 y = torch.randn(50, 10_000)
 before = memory("VmRSS")
 assert all(kind(model, 20).run(y).std.max() < 0.02 for kind in (pj.ETKF, pj.EnKF))

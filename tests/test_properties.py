@@ -17,7 +17,9 @@ SEEDS = st.integers(0, 10_000)
 
 
 class Random(pj.StateSpaceModel):
-    """Two states with a random coupling, a nonlinearity and noise of rank one, in units of choice."""
+    """Two states with a random coupling, a nonlinearity and noise of rank one, in units of
+    choice.
+    """
 
     states, observed = ("a", "b"), ("p", "q")
 

@@ -203,7 +203,9 @@ def test_a_dask_worker_is_killed_half_way_and_nothing_is_lost():
         pids = list(client.run(os.getpid).values())
 
         class Saboteur:
-            """Passes tasks on, and kills a worker when half of them have been sent and one is done."""
+            """Passes tasks on, and kills a worker when half of them have been sent and one is
+            done.
+            """
 
             futures = []
 

@@ -1,4 +1,6 @@
-"""The native back end: trace once, compile for each layout, and differentiate by a backward scan."""
+"""The native back end: trace once, compile for each layout, and differentiate by a backward
+scan.
+"""
 
 from collections.abc import Callable
 from typing import Any

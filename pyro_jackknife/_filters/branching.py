@@ -172,7 +172,8 @@ class Branching:
             even = torch.where(self.places < population[:, None], even[:, :1], -torch.inf)
             self.crowd = torch.maximum(self.crowd, population.nan_to_num())
         if scores.requires_grad:
-            # The stop-gradient estimator: this adds zero, and the derivative of each parent's weight.
+            # The stop-gradient estimator: this adds zero, and the derivative of each parent's
+            # weight.
             picked = (scores - density[:, None]).gather(1, parents).clamp(min=-1e30)
             even = even + (picked - picked.detach())
         if go is not None:
@@ -220,7 +221,8 @@ class Branching:
         problem, carry, system = self.problem, outcome.carry, self.problem.system
         if (self.crowd > self.slots).any():
             raise RuntimeError(
-                'The population outgrew its slots, which would bias the likelihood. Use branching="coupled".'
+                "The population outgrew its slots, which would bias the likelihood. Use "
+                'branching="coupled".'
             )
         outcome.details |= {
             "lost_particles": self.lost.long(),
@@ -234,8 +236,10 @@ class Branching:
         if collapsed and self.method.particles > 5 * _FEW:
             size, row = self.lowest[collapsed[0]].tolist()
             outcome.cautions.append(
-                f"The particles of {series_label(collapsed[0], problem.batch)} collapsed at step {int(row)}, to an effective "
-                f"sample size of {size:.1f} ({len(collapsed)} series in all). Use more particles, or check the noise levels."
+                f"The particles of {series_label(collapsed[0], problem.batch)} collapsed at step "
+                f"{int(row)}, to an effective "
+                f"sample size of {size:.1f} ({len(collapsed)} series in all). Use more particles, "
+                "or check the noise levels."
             )
         if system.tracked:
             theta, weights = (
@@ -254,7 +258,8 @@ class Branching:
             outcome.estimates = Estimates({}, system.tracked, center, factor @ factor.mT, draws)
             if ((draws.diff(dim=1) != 0).any(2).sum(1) < 5).any() and draws.shape[1] > 20:
                 outcome.cautions.append(
-                    "The unknowns have collapsed to a few values, so their intervals are too narrow. Use walk= or jitter=."
+                    "The unknowns have collapsed to a few values, so their intervals are too "
+                    "narrow. Use walk= or jitter=."
                 )
 
 
@@ -303,11 +308,12 @@ class BranchingFilter(CloudFilter):
             and tape.reads("observation_cov") <= problem.values.keys()
         ):
             cov = tape.run("observation_cov", {k: v[0].detach() for k, v in problem.p.items()})
-            if problem.count == 1 or not tape.reads("observation_cov"):
-                if (torch.linalg.cholesky_ex(cov).info > 0 if cov.dim() == 2 else cov == 0).any():
-                    raise ModelError(
-                        "`observation_cov` is zero or singular, so every particle would get no weight. Give it some noise, or use UKF."
-                    )
+            singular = torch.linalg.cholesky_ex(cov).info > 0 if cov.dim() == 2 else cov == 0
+            if singular.any() and (problem.count == 1 or not tape.reads("observation_cov")):
+                raise ModelError(
+                    "`observation_cov` is zero or singular, so every particle would get no "
+                    "weight. Give it some noise, or use UKF."
+                )
         return problem
 
     def _assimilation(self, problem: Problem, keep: frozenset[str], keys: Tensor) -> Any:

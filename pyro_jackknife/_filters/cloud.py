@@ -192,7 +192,9 @@ def mean_noise(factors: Tensor, weights: Tensor | None) -> Tensor:
 
 
 def assimilate(problem: Problem, run: Assimilation, keep: frozenset[str], cause: int) -> Outcome:
-    """Loop over the rows. Records are packed a block at a time, and nothing waits for the device."""
+    """Loop over the rows. Records are packed a block at a time, and nothing waits for the
+    device.
+    """
     when = problem.rows.xs["when"]
     carry = (
         run.start()

@@ -53,7 +53,8 @@ class FilterDistribution(TorchDistribution):
         new._batch_shape = torch.Size(batch_shape)
         if torch.broadcast_shapes(self.batch_shape, new.batch_shape) != new.batch_shape:
             raise ValueError(
-                f"Cannot expand the batch shape {tuple(self.batch_shape)} to {tuple(new.batch_shape)}."
+                f"Cannot expand the batch shape {tuple(self.batch_shape)} to "
+                f"{tuple(new.batch_shape)}."
             )
         return new
 
@@ -62,7 +63,8 @@ class FilterDistribution(TorchDistribution):
             return self._posed
         if value.shape[-2:] != self.event_shape:
             raise ValueError(
-                f"The value has shape {tuple(value.shape)}, but it must end in (T, m) = {tuple(self.event_shape)}."
+                f"The value has shape {tuple(value.shape)}, but it must end in (T, m) = "
+                f"{tuple(self.event_shape)}."
             )
         if value.isinf().any():
             raise ValueError("The value is infinite somewhere. Use NaN for a missing component.")

@@ -146,7 +146,8 @@ class _Run:
             )
         if self.whitening is None and self.steady and singular.all():
             raise ModelError(
-                "`observation_cov` is singular, and an ensemble filter needs noise on every output. Use UKF, or add some."
+                "`observation_cov` is singular, and an ensemble filter needs noise on every "
+                "output. Use UKF, or add some."
             )
         self.whitening = noise, whitener, -(pivots.log() + mask * (LOG_TWO_PI / 2)).sum(1)
         return self.whitening
@@ -243,7 +244,9 @@ class EnsembleFilter(CloudFilter):
     inflation: float = 1.0
     """Multiplies the anomalies after each analysis."""
     rotate: bool = False
-    """Mix the members after each analysis, by a random rotation that keeps their mean and covariance."""
+    """Mix the members after each analysis, by a random rotation that keeps their mean and
+    covariance.
+    """
     localization: float | None = None
     """The half-width of a Gaspari-Cohn taper, which gives each state an analysis of its own."""
     distances: Any = None
@@ -275,7 +278,8 @@ class EnsembleFilter(CloudFilter):
         )
         if given is None or (distances := as_tensor(given, problem.device)).shape != shape:
             raise ValueError(
-                f"`localization` needs `distances` of shape {shape}: pass them, or give the model a distances() method."
+                f"`localization` needs `distances` of shape {shape}: pass them, or give the model "
+                "a distances() method."
             )
         weights = gaspari_cohn(distances / self.localization)
         best = weights.topk(max(int((weights > 0).sum(1).max()), 1), dim=1)

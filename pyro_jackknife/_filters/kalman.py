@@ -101,7 +101,8 @@ class KalmanFilter(GaussianFilter):
         for output in ("drift", "flow", "transition", "observe", "project"):
             if output in tape and not tape.affine(output, "@x"):
                 raise ModelError(
-                    f"`{output}` is not linear in the state, so KalmanFilter would be wrong. Use EKF or UKF."
+                    f"`{output}` is not linear in the state, so KalmanFilter would be wrong. Use "
+                    "EKF or UKF."
                 )
         return problem
 

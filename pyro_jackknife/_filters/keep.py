@@ -26,7 +26,9 @@ _LEAN = (
 
 
 def default_keep(problem: Problem, names: Iterable[str] = _LEAN) -> frozenset[str]:
-    """Dense covariances are stored only when they are small; otherwise they are formed if asked for."""
+    """Dense covariances are stored only when they are small; otherwise they are formed if asked
+    for.
+    """
     dense = {"std": "cov"} if problem.system.n <= 16 else {}
     dense |= {"predicted_std": "predicted_cov"} if len(problem.system.observed) <= 4 else {}
     return frozenset(dense.get(name, name) for name in names)
@@ -57,7 +59,9 @@ def kept_history(history: Tensors, keep: frozenset[str]) -> Tensors:
 
 
 def memory_limit() -> float:
-    """The bytes that this process may use: `PYRO_JACKKNIFE_MEMORY`, or the machine's or container's."""
+    """The bytes that this process may use: `PYRO_JACKKNIFE_MEMORY`, or the machine's or
+    container's.
+    """
     if "PYRO_JACKKNIFE_MEMORY" in os.environ:
         return float(os.environ["PYRO_JACKKNIFE_MEMORY"])
     limits = (
@@ -90,6 +94,8 @@ def check_memory(problem: Problem, keep: frozenset[str], cloud: int = 0) -> None
     )
     if needed > 1e6 and needed > (limit := memory_limit()):
         raise MemoryError(
-            f"This run would store {needed / 1e9:.3g} GB, and there are {limit / 1e9:.3g} GB. Store "
-            'less with keep=("mean", "std") or keep="none", or split it with state= or run_in_chunks.'
+            f"This run would store {needed / 1e9:.3g} GB, and there are {limit / 1e9:.3g} "
+            "GB. Store "
+            'less with keep=("mean", "std") or keep="none", or split it with state= or '
+            "run_in_chunks."
         )

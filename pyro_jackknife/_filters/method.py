@@ -14,13 +14,14 @@ from torch import Tensor
 from .._engine import Tensors
 from .._errors import FilterError, FilterWarning
 from .._model import stepping
-from .._model.binding import Needs, outputs_of
-from .._model.data import Data, flatten, read_data
+from .._model.binding import Needs
+from .._model.data import Data, flatten
 from .._model.problem import Problem, Settings, check_choice, pose
 from .._results.estimates import Estimates
 from .._results.result import BROKEN, FLAT, OK, STATUSES, TOO_SHORT, Info, Result
 from .._results.state import State
 from .keep import Keep, check_memory, chosen_keep, default_keep
+from .origin import Origin
 
 _FAULT_STATUS = [OK, BROKEN, STATUSES.index("impossible"), STATUSES.index("stiff"), BROKEN]
 _ADVICE = {
@@ -117,7 +118,8 @@ class Method:
             raise TypeError(f"`state` must be a result's `.state`, not a {type(state).__name__}.")
         if not self._online:
             raise ValueError(
-                f"{self._name} fits all the data at once, so it takes no `state`. Use JackknifeFilter to stream."
+                f"{self._name} fits all the data at once, so it takes no `state`. Use "
+                "JackknifeFilter to stream."
             )
         device = (
             y.device
@@ -144,7 +146,8 @@ class Method:
         )
         if problem.batch != state._batch:
             raise ValueError(
-                f"`state` has batch shape {tuple(state._batch)} and this run has {tuple(problem.batch)}. Continue the same series."
+                f"`state` has batch shape {tuple(state._batch)} and this run has "
+                f"{tuple(problem.batch)}. Continue the same series."
             )
         problem.carry, problem.extra["earlier"] = carry, position["log_likelihood"]
         problem = self._shape(problem)
@@ -194,7 +197,9 @@ class Method:
         state: State | None = None,
         keep: Keep = "all",
     ) -> Result:
-        """`run` on one observation: `y` is `(*batch, m)`, or a number, and `inputs` is `(*batch, k)`."""
+        """`run` on one observation: `y` is `(*batch, m)`, or a number, and `inputs` is `(*batch,
+        k)`.
+        """
 
         def row(value: Any, rank: int) -> Any:
             if value is None or hasattr(value, "isoformat"):
@@ -350,105 +355,3 @@ def _report(
             warnings.warn(message, FilterWarning, stacklevel=4)
         else:
             messages.append(message)
-
-
-@dataclass
-class Origin:
-    """The run behind a result. A stored or merged result poses its problem again when needed."""
-
-    method: Method
-    data: Data
-    state: State | None
-    posed: Problem | None = None
-    params: Tensors | None = None
-    keys: Tensor | None = None
-    """The random streams that the run used, so that running again gives the same draws."""
-    smoothed: Result | None = None
-    """For a smoothed result, the filtered one that it came from."""
-
-    @property
-    def problem(self) -> Problem:
-        if self.posed is None:
-            self.posed = self.method._pose(self.data, None, None, self.params, None, self.state)
-            if self.keys is not None:
-                self.posed.extra["keys"] = self.keys
-        return self.posed
-
-    def recipe(self) -> dict[str, Any]:
-        """The arguments that rebuild this origin."""
-        problem = self.problem
-        params = {
-            k: v[0] if len(v) == 1 else v.reshape(*problem.batch, *v.shape[1:])
-            for k, v in problem.values.items()
-        }
-        return {
-            "method": self.method,
-            "data": self.data,
-            "state": self.state,
-            "params": params,
-            "keys": problem.extra.get("keys"),
-        }
-
-    def recall(self, name: str) -> Tensors:
-        if self.smoothed is not None:
-            return {}
-        return self.method._history(
-            self.problem, frozenset(["param_history" if name == "param_std" else name])
-        )[1]
-
-    def state_quantiles(self, levels: Tensor) -> Tensor | None:
-        if not self.method._cloud:
-            return None
-        if self.smoothed is not None:
-            return self.problem.rows.restrict(
-                self.method._smooth(self.problem, self.smoothed, levels)
-            )["quantiles"]
-        problem = replace(self.problem, extra={**self.problem.extra, "levels": levels})
-        return self.method._history(problem, frozenset(["quantiles"]))[1]["quantiles"]
-
-    def _usable(self, result: Result, tensor: Tensor) -> Tensor:
-        return torch.where(result.failed.reshape(-1, *(1,) * (tensor.dim() - 1)), torch.nan, tensor)
-
-    def smooth(self, result: Result) -> Result:
-        check_memory(self.problem, frozenset(["smoother"]), self.method._cloud)
-        history = self.problem.rows.restrict(self.method._smooth(self.problem, result))
-        return result._derived(
-            "smoothed",
-            {k: self._usable(result, v) for k, v in history.items()},
-            replace(self, smoothed=result),
-        )
-
-    def paths(self, result: Result, count: int, seed: int | None) -> Tensor:
-        paths = self.method._paths(self.problem, self.smoothed or result, count, seed)
-        return self._usable(
-            result, self.problem.rows.restrict({"": paths.transpose(1, 2)})[""].transpose(1, 2)
-        )
-
-    def forecast(self, result: Result, times: Any, inputs: Any) -> Result:
-        state, model = result._state, self.method._settings.model
-        assert state is not None
-        times = times.to(self.data.y.device) if isinstance(times, Tensor) else times
-        data = read_data(
-            None,
-            times,
-            inputs,
-            None,
-            outputs_of(model),
-            tuple(model.inputs),
-            self.data.calendar,
-            self.data.y.device,
-        )
-        problem = self.problem.with_data(data, state._position, state._carry)
-        problem.extra = {"earlier": state._position["log_likelihood"]}
-        return self.method._finish(
-            problem, "all", Origin(self.method, data, state, problem), None, "forecast"
-        )
-
-    def step_log_likelihoods(self, draws: Tensors | None) -> Tensor:
-        problem, keep = self.problem, frozenset(["step_log_likelihood"])
-        method = self.method if draws is None else self.method._likelihood()
-        if draws is not None:
-            problem = method._pose(self.data, None, None, draws, None, None, validate=False)
-        with torch.no_grad():
-            steps = method._history(problem, keep)[1]["step_log_likelihood"]
-        return steps.reshape(*((1,) if draws is None else ()), *problem.batch, -1)

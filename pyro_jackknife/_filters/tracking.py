@@ -36,7 +36,8 @@ def _per_name(option: str, value: Any, problem: Problem) -> dict[str, Tensor]:
     )
     if strangers := [name for name in given if name not in problem.free]:
         raise ValueError(
-            f"`{option}` names {names_of(strangers)}, but the tracked unknowns are {names_of(problem.free)}."
+            f"`{option}` names {names_of(strangers)}, but the tracked unknowns are "
+            f"{names_of(problem.free)}."
         )
     found = {}
     for name, variance in given.items():
@@ -46,7 +47,8 @@ def _per_name(option: str, value: Any, problem: Problem) -> dict[str, Tensor]:
         )
         if len(variances) not in (1, size) or not (variances.isfinite() & (variances >= 0)).all():
             raise ValueError(
-                f"`{option}` for `{name}` must be a variance of zero or more, or {size} of them; or give a dictionary by name."
+                f"`{option}` for `{name}` must be a variance of zero or more, or {size} of them; "
+                "or give a dictionary by name."
             )
         found[name] = variances.expand(size)
     return found
@@ -59,18 +61,22 @@ class Joint(Method):
     filter: Filter
     """Any Gaussian, ensemble or particle filter."""
     walk: Any = 0.0
-    """The variance of the unknowns' random walk, in the units of `process_cov`: one number, or a dictionary by name."""
+    """The variance of the unknowns' random walk, in the units of `process_cov`: one number, or a
+    dictionary by name.
+    """
     _: KW_ONLY
     spread: Any = None
     """The initial variance of unknowns that have a guess and no prior: one number, or a dictionary.
 
-    A name in the dictionary overrides a prior too. The default is the squared guess, or 1 on a log scale.
+    A name in the dictionary overrides a prior too. The default is the squared guess, or 1 on a log
+    scale.
     """
 
     def __post_init__(self) -> None:
         if not isinstance(self.filter, GaussianFilter | CloudFilter):
             raise TypeError(
-                f"`filter` must be a filter built on a model, such as pj.UKF(model), not {type(self.filter).__name__}."
+                "`filter` must be a filter built on a model, such as pj.UKF(model), not "
+                f"{type(self.filter).__name__}."
             )
         self._needs = self.filter._needs._replace(unknowns=True)
 
@@ -95,7 +101,8 @@ class Joint(Method):
     def _shape(self, problem: Problem) -> Problem:
         if not problem.free:
             raise ValueError(
-                "There is no unknown to track. Declare some as PyroSample or PyroParam, and leave them out of params=."
+                "There is no unknown to track. Declare some as PyroSample or PyroParam, and "
+                "leave them out of params=."
             )
         problem, dtype, device = self.filter._shape(problem), self.filter.dtype, problem.device
         walk, spread = (

@@ -23,7 +23,9 @@ from .._results.result import NOT_IDENTIFIED, OK, TOO_SHORT, Result
 from .moments import hermite, inverse_powers, solve_moments
 
 _BLOCKS = 64
-"""Running sums are kept for between half this many blocks and this many; full ones merge in pairs."""
+"""Running sums are kept for between half this many blocks and this many; full ones merge in
+pairs.
+"""
 
 
 class Family(NamedTuple):
@@ -61,7 +63,8 @@ def _family(problem: Problem, method: str, degree: int) -> Family:
         or any(tape.reads(k) & coding.slices.keys() for k in fixed)
     ):
         raise _refuse(
-            "its noise must be Gaussian, known and independent of the state, and only its drift may be unknown"
+            "its noise must be Gaussian, known and independent of the state, and only its drift "
+            "may be unknown"
         )
     p = {k: v[0].detach().double() for k, v in problem.p.items()}
 
@@ -112,7 +115,9 @@ def _family(problem: Problem, method: str, degree: int) -> Family:
 
 
 class _Scheduled:
-    """The paper's combined loop: the particles evolve under the latest estimate, and then branch."""
+    """The paper's combined loop: the particles evolve under the latest estimate, and then
+    branch.
+    """
 
     def __init__(self, run: Any, problem: Problem, psi: Tensor) -> None:
         self.run, self.mover, self.start, self.finish = run, run.mover, run.start, run.finish
@@ -135,7 +140,9 @@ class AMM(Method, Settings):
     """The population of the branching filter."""
     _: KW_ONLY
     inverse: str = "auto"
-    """How `observe` is inverted: exactly if that gives a polynomial, else `"chebyshev"`; or `"bernstein"`."""
+    """How `observe` is inverted: exactly if that gives a polynomial, else `"chebyshev"`; or
+    `"bernstein"`.
+    """
     degree: int = 12
     """The degree of that approximation."""
     seed: int | None = None
@@ -217,7 +224,8 @@ class AMM(Method, Settings):
         short = (total[:, 0] < 10 * coding.size) | ~(center.sum(1) + cov.sum((1, 2))).isfinite()
         if short.all() and not carry and "patient" not in problem.extra:
             raise ValueError(
-                f"`y` has too few points: AMM needs many thousands, and at least {10 * coding.size}. Use PPEIM on short records."
+                "`y` has too few points: AMM needs many thousands, and at least "
+                f"{10 * coding.size}. Use PPEIM on short records."
             )
         guess, scale = (
             torch.cat([get(v) for v in problem.free.values()]).to(center)
@@ -227,7 +235,8 @@ class AMM(Method, Settings):
             cov.diagonal(dim1=1, dim2=2).sqrt()
             > torch.maximum(scale, center.abs().amax(1, keepdim=True) / 2)
         ).any(1)
-        # If neighbouring blocks resemble each other, the signal has not forgotten its past within one.
+        # If neighbouring blocks resemble each other, the signal has not forgotten its past within
+        # one.
         means = torch.where(filled, sums[..., 1] / sums[..., 0] - total[:, 1:2] / total[:, :1], 0.0)
         slow = (means[:, 1:] * means[:, :-1]).sum(1) > 0.45 * means.square().sum(1)
         status = torch.where(short, TOO_SHORT, torch.where(vague | slow, NOT_IDENTIFIED, OK))
@@ -253,8 +262,10 @@ class AMM(Method, Settings):
             doubtful := (status == NOT_IDENTIFIED).nonzero()
         ).numel() and "patient" not in problem.extra:
             outcome.cautions.append(
-                f"The data of {series_label(int(doubtful[0]), problem.batch)} cannot support the answer: the record is too short "
-                "to show the long-run law, or too noisy for its high moments. Use a longer record, or PPEIM."
+                f"The data of {series_label(int(doubtful[0]), problem.batch)} cannot support the "
+                "answer: the record is too short "
+                "to show the long-run law, or too noisy for its high moments. Use a longer "
+                "record, or PPEIM."
             )
         outcome.carry |= own
         return replace(outcome, estimates=Estimates({}, coding, center, cov), status=status)

@@ -45,7 +45,9 @@ from .._results.result import TOO_SHORT, Result
 
 
 def _diffuse(objective: Objective, at: slice) -> Any:
-    """Integrate the initial state out under a flat prior: add half the log determinant of its information."""
+    """Integrate the initial state out under a flat prior: add half the log determinant of its
+    information.
+    """
     size = objective.recursion.coding.size
     others = torch.tensor(
         [i for i in range(size) if i not in range(size)[at]],
@@ -65,7 +67,8 @@ def _diffuse(objective: Objective, at: slice) -> Any:
                 around.flatten(0, 1), series.repeat_interleave(around.shape[1])
             )
         )
-        # A trace of the weak prior keeps a state that the data never see from giving minus infinity.
+        # A trace of the weak prior keeps a state that the data never see from giving minus
+        # infinity.
         floor = torch.diag_embed(1e-10 / objective.start["@scale"][series][:, None, at] ** 2)
         volume = torch.linalg.slogdet(information[..., at, at] + floor).logabsdet / 2
         slope = (volume[:, 1 : 1 + len(others)] - volume[:, 1 + len(others) :]) / (
@@ -82,7 +85,8 @@ def _diffuse(objective: Objective, at: slice) -> Any:
 
 @dataclass(eq=False, repr=False)
 class MaximumLikelihood(Method):
-    """Fits every unknown by maximising a filter's likelihood, with standard errors from its information.
+    """Fits every unknown by maximising a filter's likelihood, with standard errors from its
+    information.
 
     Priors only suggest where to start. With a Gaussian filter an unset initial state is diffuse.
     """
@@ -100,7 +104,8 @@ class MaximumLikelihood(Method):
     def __post_init__(self) -> None:
         if not isinstance(self.filter, Filter):
             raise TypeError(
-                f"`filter` must be a filter built on a model, such as pj.EKF(model), not {type(self.filter).__name__}."
+                "`filter` must be a filter built on a model, such as pj.EKF(model), not "
+                f"{type(self.filter).__name__}."
             )
         self._needs = self.filter._needs._replace(
             unknowns=True, unset=True, correlated=correlated_names(self.correlated)
@@ -130,7 +135,8 @@ class MaximumLikelihood(Method):
         )
         if strangers := [name for name in names if name not in coding.slices]:
             raise ValueError(
-                f"`shared` names {names_of(strangers)}, but the unknowns are {names_of(public(coding).slices)}."
+                f"`shared` names {names_of(strangers)}, but the unknowns are "
+                f"{names_of(public(coding).slices)}."
             )
         return (
             torch.tensor([b.name in names for b in coding for _ in range(b.size)], device=device)
@@ -139,7 +145,9 @@ class MaximumLikelihood(Method):
         )
 
     def _arrange(self, problem: Problem) -> tuple[dict[str, Free], Gaussian | Trajectory]:
-        """The unknowns, and the filter itself or the Gaussian one that stands in for it at first."""
+        """The unknowns, and the filter itself or the Gaussian one that stands in for it at
+        first.
+        """
         system, method = problem.system.integrated(), self.filter
         if isinstance(method, GaussianFilter):
             return with_offset(problem), method._recursion(system, frozenset())
@@ -194,7 +202,8 @@ class MaximumLikelihood(Method):
         )
         if "observe" not in system.tape and any(v.unset for v in free.values()):
             raise ValueError(
-                "Without a mean for the observations there is no first guess for what is unset. Make it a PyroParam."
+                "Without a mean for the observations there is no first guess for what is unset. "
+                "Make it a PyroParam."
             )
         start, starts = first_guesses(problem, free, xs, problem.p)
         objective, theta, errors = (

@@ -10,7 +10,9 @@ from torch import Tensor
 
 
 def hermite(y: Tensor, variance: Tensor, degree: int) -> Tensor:
-    """Unbiased estimates `(..., degree + 1)` of the powers of the noise-free reading: (2) in closed form."""
+    """Unbiased estimates `(..., degree + 1)` of the powers of the noise-free reading: (2) in
+    closed form.
+    """
     powers = [torch.ones_like(y), y]
     for k in range(1, degree):
         powers.append(y * powers[k] - k * variance * powers[k - 1])

@@ -83,7 +83,8 @@ class Sensitive:
         noise = self.system.noise(
             self._values(p["@psi"], p), row["when"][1], belief["state"], row.get("input")
         )
-        # One table, so that a single weighted mean gives the prediction, its noise and its gradient.
+        # One table, so that a single weighted mean gives the prediction, its noise and its
+        # gradient.
         table = torch.cat(
             [seen[None], (noise**2 if noise.dim() == 1 else noise.square().sum(1))[None], response]
         )
@@ -151,7 +152,8 @@ class _Run(Branching):
         )
         direction = score
         if method.gauss_newton:
-            # With no first matrix given, a fading ridge of the present one's own size stands in for it.
+            # With no first matrix given, a fading ridge of the present one's own size stands in for
+            # it.
             diagonal = matrix.diagonal(dim1=1, dim2=2)
             ridge = (
                 1e-9
@@ -193,7 +195,8 @@ class _Run(Branching):
     def finish(self, outcome: Outcome) -> None:
         super().finish(outcome)
         carry, method = outcome.carry, self.options
-        # The sandwich of the prediction-error method; a gain that falls more slowly than 1 / n adds to it.
+        # The sandwich of the prediction-error method; a gain that falls more slowly than 1 / n adds
+        # to it.
         inverse, count = scaled_inverse(carry["matrix"]), carry["count"].clamp(min=1)
         share = (
             1 / count
@@ -215,14 +218,18 @@ class _Run(Branching):
         )
         if exploded.any():
             outcome.cautions.append(
-                f"The sensitivities of {series_label(int(exploded.nonzero()[0]), self.problem.batch)} exploded, since the model does not "
-                f"contract, so the estimates are not to be trusted. Lower `memory` from {method.memory:g}; 0 is always stable."
+                "The sensitivities of "
+                f"{series_label(int(exploded.nonzero()[0]), self.problem.batch)} exploded, since "
+                "the model does not "
+                "contract, so the estimates are not to be trusted. Lower `memory` from "
+                f"{method.memory:g}; 0 is always stable."
             )
 
 
 @dataclass(eq=False, repr=False)
 class PPEIM(BranchingFilter):
-    """Online estimates of the unknowns from prediction errors, with a branching filter for the states.
+    """Online estimates of the unknowns from prediction errors, with a branching filter for the
+    states.
 
     Autograd carries each particle's sensitivity to the unknowns through the transition, the noise
     and `project`. An unknown that does not move the predicted mean, such as R, cannot be learned.
@@ -250,7 +257,9 @@ class PPEIM(BranchingFilter):
     box: Any = None
     """`(low, high)` for all the unknowns, or a dictionary of such pairs by name."""
     boundary: str = "project"
-    """An estimate that leaves the box goes to its edge, or with `"reset"` back to the first guess."""
+    """An estimate that leaves the box goes to its edge, or with `"reset"` back to the first
+    guess.
+    """
 
     _needs = Needs(unknowns=True, density=True)
 
@@ -276,11 +285,13 @@ class PPEIM(BranchingFilter):
         tape = problem.system.tape
         if not problem.free:
             raise ValueError(
-                "There is no unknown to estimate. Declare some as PyroParam or PyroSample, or use BranchingFilter."
+                "There is no unknown to estimate. Declare some as PyroParam or PyroSample, or "
+                "use BranchingFilter."
             )
         if "observe" not in tape:
             raise ModelError(
-                "PPEIM predicts the observations' mean, and `observation_dist` has none. Use Joint(BranchingFilter(...))."
+                "PPEIM predicts the observations' mean, and `observation_dist` has none. Use "
+                "Joint(BranchingFilter(...))."
             )
         moving = {
             name
@@ -290,7 +301,8 @@ class PPEIM(BranchingFilter):
         }
         if idle := [name for name in problem.free if name not in moving]:
             raise ModelError(
-                f"{names_of(idle)} cannot move the predicted mean, so PPEIM cannot learn it. Fix it with params=, or use MaximumLikelihood."
+                f"{names_of(idle)} cannot move the predicted mean, so PPEIM cannot learn it. Fix "
+                "it with params=, or use MaximumLikelihood."
             )
         return replace(super()._shape(problem), system=problem.system.integrated())
 

@@ -27,13 +27,17 @@ class SubsetSelection:
     ranking: list[str]
     """Best first."""
     scores: dict[str, float]
-    """The part of each one's sensitivity that the earlier ones cannot imitate, relative to the first."""
+    """The part of each one's sensitivity that the earlier ones cannot imitate, relative to the
+    first.
+    """
     identifiable: list[str]
     """Those whose score is above the tolerance."""
     confounded: list[tuple[str, ...]]
     """Groups that cannot be told apart. A group of one has no effect on the outputs."""
     sensitivities: Tensor
-    """`(readings, unknowns)`, for a change of one in each logarithm, or by the size of each real number."""
+    """`(readings, unknowns)`, for a change of one in each logarithm, or by the size of each real
+    number.
+    """
 
     def __repr__(self) -> str:
         lines = [
@@ -111,7 +115,9 @@ def subset_selection(
         )
     if not run.outputs["response"].isfinite().all():
         raise FilterError(
-            f"At these values {describe_faults(problem.rows.locate(run.carry['fault']), problem.batch)} Give others in `at`."
+            "At these values "
+            f"{describe_faults(problem.rows.locate(run.carry['fault']), problem.batch)} Give "
+            "others in `at`."
         )
     known = "observation_cov" not in problem.free and bool(
         (run.outputs["spread"].norm(dim=-1) > 0).all()

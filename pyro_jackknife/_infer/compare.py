@@ -31,7 +31,9 @@ class Comparison:
     """What `compare` found."""
 
     table: Any
-    """A pandas table by parameter and method: estimate, sd, 95% interval, seconds and convergence."""
+    """A pandas table by parameter and method: estimate, sd, 95% interval, seconds and
+    convergence.
+    """
     samples: dict[str, dict[str, Tensor]]
     """The draws of `"jackknife"`, `"svi"` and `"nuts"`."""
 

@@ -81,19 +81,23 @@ class AutoJackknife(_OwnNames):
         start = target.start()
         best = bfgs(target, start, None, 1e-3, 500)
         if target.open_loop:
-            # A trajectory that is far off fits a short stretch more easily, and is led in by degrees.
+            # A trajectory that is far off fits a short stretch more easily, and is led in by
+            # degrees.
             z = start
             for share in (0.2, 0.4, 0.7):
                 z = bfgs(functools.partial(target, share=share), z, None, 0.02, 60)[0]
             best = min(best, bfgs(target, z, None, 1e-3, 500), key=lambda found: found[1].cost)
         if best[1].cost == torch.inf:
             raise FilterError(
-                "The model's density is not finite at the start. Give a better one with init_loc_fn=."
+                "The model's density is not finite at the start. Give a better one with "
+                "init_loc_fn=."
             )
         return best
 
     def fit(self, *args: Any, **kwargs: Any) -> "AutoJackknife":
-        """Fit to the model's arguments. The model's own parameters are set to their best values too."""
+        """Fit to the model's arguments. The model's own parameters are set to their best values
+        too.
+        """
         with seeded(self._seed), poutine.block():
             if self.prototype_trace is None:
                 check_model(poutine.trace(self.model).get_trace(*args, **kwargs))
@@ -103,12 +107,14 @@ class AutoJackknife(_OwnNames):
                     if "no latent variables" not in str(error):
                         raise
                     raise ModelError(
-                        "AutoJackknife cannot serve this model: it has no latent site. Give the unknowns priors, or use MaximumLikelihood."
+                        "AutoJackknife cannot serve this model: it has no latent site. Give the "
+                        "unknowns priors, or use MaximumLikelihood."
                     ) from None
             target = Target(self, args, kwargs)
             if sum(target.sizes) > MOST_COORDINATES:
                 raise ModelError(
-                    f"AutoJackknife cannot serve this model: it has over {MOST_COORDINATES} unknown numbers. Use SVI."
+                    f"AutoJackknife cannot serve this model: it has over {MOST_COORDINATES} "
+                    "unknown numbers. Use SVI."
                 )
             before = target.start()
             try:
@@ -148,7 +154,8 @@ class AutoJackknife(_OwnNames):
             z, here, _ = bfgs(target, z, inverse, 1e-4, 100)
         else:
             raise ModelError(
-                "AutoJackknife cannot serve this model: its posterior has no clear mode, as when a hierarchy's scale "
+                "AutoJackknife cannot serve this model: its posterior has no clear mode, as when "
+                "a hierarchy's scale "
                 "collapses or an unknown is not identified. Reparameterise it, or use SVI or NUTS."
             )
         scores = scores[:, here.terms != 0]
@@ -187,7 +194,8 @@ def _site_value(values: dict[str, Tensor], site: Any, lead: int = 0) -> Tensor |
         value = value if shape else value.mean(-1)
     if value.shape[lead:].numel() != shape.numel():
         raise ValueError(
-            f"The result's `{name}` has shape {tuple(value.shape[lead:])}, but the site has shape {tuple(shape)}. Use the result of the same series."
+            f"The result's `{name}` has shape {tuple(value.shape[lead:])}, but the site has shape "
+            f"{tuple(shape)}. Use the result of the same series."
         )
     return value.detach().reshape((*value.shape[:lead], *shape))
 
@@ -198,13 +206,16 @@ def _init(values: dict[str, Tensor], site: Any) -> Tensor:
         return fallback
     if not biject_to(site["fn"].support).inv(value.to(fallback)).isfinite().all():
         raise ValueError(
-            f"The result's `{site['name']}` is not inside the support of its prior, or its fit failed. Widen the prior."
+            f"The result's `{site['name']}` is not inside the support of its prior, or its fit "
+            "failed. Widen the prior."
         )
     return value.to(fallback)
 
 
 def init_to_result(result: Result) -> Callable:
-    """An `init_strategy` for NUTS, or an `init_loc_fn` for a guide. Other sites start at their medians."""
+    """An `init_strategy` for NUTS, or an `init_loc_fn` for a guide. Other sites start at their
+    medians.
+    """
     return functools.partial(_init, {k: v.detach() for k, v in result.params.items()})
 
 
@@ -212,7 +223,8 @@ class _ResultGuide(_OwnNames):
     def __init__(self, model: Callable, result: Result) -> None:
         super().__init__(model, init_loc_fn=init_to_result(result))
         estimates = result._estimates
-        # Small steps along each direction of the error give the covariance in the sites' coordinates.
+        # Small steps along each direction of the error give the covariance in the sites'
+        # coordinates.
         steps = (
             1e-5 * symmetric_factor(estimates.cov).permute(2, 0, 1)
             if estimates.coding
@@ -236,7 +248,8 @@ class _ResultGuide(_OwnNames):
             for site in sites
         ):
             raise ValueError(
-                f"The result has {names_of(self._names)}, and none of them is a latent site of the model."
+                f"The result has {names_of(self._names)}, and none of them is a latent site of "
+                "the model."
             )
         count, rows = max([len(v) - 1 for v in self._around.values()], default=0), []
         for site in sites:
@@ -267,7 +280,8 @@ def guide_from_result(
 ) -> AutoMultivariateNormal:
     """An `AutoMultivariateNormal` that starts at a result's estimates and covariance.
 
-    Like any autoguide it is set up by its first call; given the model's arguments, it is set up at once.
+    Like any autoguide it is set up by its first call; given the model's arguments, it is set up at
+    once.
     """
     guide = _ResultGuide(pyro_model, result)
     if args or kwargs:

@@ -44,11 +44,13 @@ def check_model(trace: Any) -> None:
                 raise _refuse(f"the plate {site['name']!r} subsamples. Fit it on all the data")
         elif not site["is_observed"] and site["fn"].support.is_discrete:
             raise _refuse(
-                f"the latent site {site['name']!r} is discrete. Marginalise it, or use SVI with enumeration"
+                f"the latent site {site['name']!r} is discrete. Marginalise it, or use SVI with "
+                "enumeration"
             )
     if not any(s["is_observed"] and not site_is_subsample(s) and _is_data(s) for s in sites):
         raise _refuse(
-            "it has no observed site in a plate, so there are no data points to delete. Put the observations in a pyro.plate"
+            "it has no observed site in a plate, so there are no data points to delete. Put the "
+            "observations in a pyro.plate"
         )
 
 

@@ -34,14 +34,16 @@ class Limits:
     def check_grid(self, rows: int, columns: int) -> None:
         if columns > self.columns:
             raise DataError(
-                f"The table has {columns:,} columns, over the limit of {self.columns:,}. Raise it with --max-columns."
+                f"The table has {columns:,} columns, over the limit of {self.columns:,}. Raise it "
+                "with --max-columns."
             )
         self.check_unpacked(8 * rows * columns)
 
     def check_unpacked(self, size: int) -> None:
         if size > 1e6 * self.unpacked_megabytes:
             raise DataError(
-                f"The table unpacks to {size / 1e6:,.0f} MB, over the limit of {self.unpacked_megabytes:g}. Raise it with --max-unpacked-mb."
+                f"The table unpacks to {size / 1e6:,.0f} MB, over the limit of "
+                f"{self.unpacked_megabytes:g}. Raise it with --max-unpacked-mb."
             )
 
 
@@ -119,7 +121,8 @@ def _text_cells(raw: bytes, encoding: str | None, separator: str | None, limits:
         )
     except pd.errors.ParserError as error:
         raise DataError(
-            f"The file cannot be split into cells ({str(error).strip()}). Check its quotes, or give --separator."
+            f"The file cannot be split into cells ({str(error).strip()}). Check its quotes, or "
+            "give --separator."
         ) from None
     # A spreadsheet that saved this file a second time may have added its own separators.
     return grid.map(lambda cell: cell.strip().rstrip(",").strip() if isinstance(cell, str) else "")
@@ -165,7 +168,8 @@ def _workbook_cells(path: Path, sheet: str | None, limits: Limits) -> Any:
         ) from None
     if len(tables) != 1:
         raise DataError(
-            f"The workbook has {len(tables)} such sheets with data. Choose one of {list(tables) or book.sheetnames} with --sheet."
+            f"The workbook has {len(tables)} such sheets with data. Choose one of "
+            f"{list(tables) or book.sheetnames} with --sheet."
         )
     return pd.DataFrame(tables.popitem()[1], dtype=object).map(
         lambda cell: cell if isinstance(cell, str) else ""
@@ -180,7 +184,8 @@ def read_cells(
         raise DataError(f"There is no file {path}.")
     if (size := path.stat().st_size) > 1e6 * limits.megabytes:
         raise DataError(
-            f"{path} has {size / 1e6:,.0f} MB, over the limit of {limits.megabytes:g}. Raise it with --max-file-mb."
+            f"{path} has {size / 1e6:,.0f} MB, over the limit of {limits.megabytes:g}. Raise it "
+            "with --max-file-mb."
         )
     with path.open("rb") as stream:
         packed = stream.read(4) == b"PK\x03\x04"

@@ -86,7 +86,8 @@ def run_in_chunks(
     y = y if hasattr(y, "shape") else np.asarray(y, dtype=float)
     if len(y.shape) < 3:
         raise ValueError(
-            f"`y` has shape {tuple(y.shape)}, with no batch axis to split. Give (*batch, T, m), or use run."
+            f"`y` has shape {tuple(y.shape)}, with no batch axis to split. Give (*batch, T, m), "
+            "or use run."
         )
     if getattr(method, "shared", None):
         raise ValueError(
@@ -109,7 +110,8 @@ def run_in_chunks(
         or probe.batch[1:] != y.shape[1:-2]
     ):
         raise ValueError(
-            "`params` and `times` may not widen the batch of `y` here. Expand `y` to the whole batch."
+            "`params` and `times` may not widen the batch of `y` here. Expand `y` to the "
+            "whole batch."
         )
     ranks = {
         k: probe.values[k].dim() - 1 if k in probe.values else v.dim() for k, v in params.items()

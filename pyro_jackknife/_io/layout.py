@@ -8,8 +8,10 @@ from .._errors import DataError
 from .values import is_blank, is_value
 
 _UNIT = re.compile(
-    r"[\[(].*[\])]|units?|.*[/%°²³^].*|-|[kmµμunc]?(?:s|m|g|l|w|v|a|hz|pa|mol|k)|[cf]|h|hrs?|hours?|min(?:ute)?s?|secs?|seconds?|d|days?|"
-    r"weeks?|y|yrs?|years?|a\.?u\.?|rfu|od\d*|abs|ppm|ppb|mmhg|bpm|counts?|cells|deg ?[cf]?|h+:mm(?::ss)?",
+    r"[\[(].*[\])]|units?|.*[/%°²³^].*|-|[kmµμunc]?(?:s|m|g|l|w|v|a|hz|pa|mol|k)|[cf]|h|hrs?|"
+    r"hours?|min(?:ute)?s?|secs?|seconds?|d|days?|"
+    r"weeks?|y|yrs?|years?|a\.?u\.?|rfu|od\d*|abs|ppm|ppb|mmhg|bpm|counts?|cells|deg ?[cf]?|"
+    r"h+:mm(?::ss)?",
     re.I,
 )
 
@@ -42,7 +44,8 @@ def _blocks(grid: Any) -> list[tuple[list[int], list[int]]]:
     )
     for line, cell in grid[anchor].items():
         above, rows = blocks[-1]
-        # Among rows of data, one with readings and no proper first cell is still a row, to be checked.
+        # Among rows of data, one with readings and no proper first cell is still a row, to be
+        # checked.
         inside = (
             len(rows) > 1
             and (line < last or is_blank(cell))
@@ -63,7 +66,9 @@ def _blocks(grid: Any) -> list[tuple[list[int], list[int]]]:
 
 
 def _header(grid: Any, above: list[int], wanted: Sequence[str], used: Any) -> int:
-    """The lowest line that names the columns: one that is full, has no repeats, and is not units."""
+    """The lowest line that names the columns: one that is full, has no repeats, and is not
+    units.
+    """
 
     def rank(line: int) -> tuple:
         cells = [cell.casefold() for cell in grid.loc[line, used] if cell]
@@ -133,20 +138,23 @@ def find_table(
             for i, (title, (_, rows)) in enumerate(zip(titles[:10], tables, strict=False))
         )
         raise DataError(
-            f"The file has {len(tables)} stacked tables ({listed}). Choose one with --table, or remove the text between them."
+            f"The file has {len(tables)} stacked tables ({listed}). Choose one with --table, or "
+            "remove the text between them."
         )
     choices = {title.casefold(): i for i, title in enumerate(titles)} | {
         str(i + 1): i for i in range(len(tables))
     }
     if (choice := choices.get("1" if table is None else str(table).casefold())) is None:
         raise DataError(
-            f"--table {table!r} is not among the file's {len(tables)} tables. Give a number from 1, or one of the titles {titles}."
+            f"--table {table!r} is not among the file's {len(tables)} tables. Give a number from "
+            f"1, or one of the titles {titles}."
         )
     above, rows = tables[choice]
     used = grid.columns[(grid.loc[rows] != "").any()]
     if header is None and not above:
         raise DataError(
-            "The file has no header line above its data. Add one that names the columns, or give --header-line."
+            "The file has no header line above its data. Add one that names the columns, or give "
+            "--header-line."
         )
     header = header or _header(grid, above, wanted, used)
     names = whole.loc[header]
@@ -170,7 +178,8 @@ def find_table(
     ]:
         line = (frame[ragged[0]] != "").idxmax()
         raise DataError(
-            f"Line {line} has more cells than the header on line {header}. Quote cells that hold the separator, name every column, or give --header-line."
+            f"Line {line} has more cells than the header on line {header}. Quote cells that hold "
+            "the separator, name every column, or give --header-line."
         )
     labels = [names[c] or f"column {c + 1}" for c in frame.columns]
     if repeated := sorted(

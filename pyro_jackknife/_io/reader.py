@@ -100,17 +100,21 @@ def _times(
             and len(set(elapsed)) == len(elapsed)
         ):
             raise DataError(
-                f"Column {name!r} seems to pass midnight at line {column.index[falls.argmin() + 1]}. Add a date column and give --time DATE TIME, or count hours past 24."
+                f"Column {name!r} seems to pass midnight at line "
+                f"{column.index[falls.argmin() + 1]}. Add a date column and give --time DATE "
+                "TIME, or count hours past 24."
             )
     else:
         if not _mostly(values.NUMBER, column):
             raise DataError(
-                f"Column {name!r} does not hold times. Choose the time column with --time, and a column of series names with --group."
+                f"Column {name!r} does not hold times. Choose the time column with --time, and a "
+                "column of series names with --group."
             )
         times = number(name, ())
         if np.isnan(times).any():
             raise DataError(
-                f"Line {column.index[np.isnan(times).argmax()]} has no time in column {name!r}. Give it one, or delete the line."
+                f"Line {column.index[np.isnan(times).argmax()]} has no time in column {name!r}. "
+                "Give it one, or delete the line."
             )
         return times, unit, None
     gaps = np.diff(np.unique(elapsed))
@@ -129,7 +133,8 @@ def _by_group(
     counts = np.bincount(codes)
     if len(names) * counts.max() > 1e6 + 200 * len(codes):
         raise DataError(
-            "The groups differ so much in length that padding them would take too much memory. Split the file, or check --group."
+            "The groups differ so much in length that padding them would take too much memory. "
+            "Split the file, or check --group."
         )
     places = np.arange(len(codes)) - np.repeat(np.cumsum(counts) - counts, counts)
     padded = np.full((len(names), counts.max(), 1 + table.shape[1]), np.nan)
@@ -155,16 +160,19 @@ def read_series(
     encoding: str | None = None,
     limits: Limits = Limits(),
 ) -> SeriesTable:
-    """Read a CSV, TSV or xlsx file. Errors name the command line's flags, which match these keywords.
+    """Read a CSV, TSV or xlsx file. Errors name the command line's flags, which match these
+    keywords.
 
     Args:
         path: The file. It is only ever read as data.
         time: The time column, or a date and a time column. Default: the first.
-        observe: The columns that are the outputs. Without this or `group`, each numeric column is a series.
+        observe: The columns that are the outputs. Without this or `group`, each numeric column is a
+            series.
         group: For long form, the column that names each row's series.
         inputs: The columns that are known inputs.
         missing: Further values or words that mean a missing reading, such as -200.
-        time_unit: `"second"`, `"minute"`, `"hour"`, `"day"`, `"week"` or `"year"`, for dates and durations.
+        time_unit: `"second"`, `"minute"`, `"hour"`, `"day"`, `"week"` or `"year"`, for dates and
+            durations.
         day_first: Settles dates such as 03/04/2020.
         decimal: `"."` or `","`; settles numbers such as 1,234.
         table: Which of several stacked tables, by number from 1 or by title.
@@ -203,7 +211,8 @@ def read_series(
     chosen = chosen or [c for c in rest if c not in text]
     if not chosen:
         raise DataError(
-            f"The file has no numeric column beside the time, among {list(frame.columns[:20])}. Check --time and --separator."
+            f"The file has no numeric column beside the time, among {list(frame.columns[:20])}. "
+            "Check --time and --separator."
         )
     if unread := [c for c in rest if c not in chosen and (observe is None)]:
         notices.append(f"Not read, since they are not numeric: the columns {unread}.")
@@ -220,14 +229,17 @@ def read_series(
             c for c in text if frame[c].nunique() > 1 and not frame[[*clock, c]].duplicated().any()
         ]:
             raise DataError(
-                f"Times repeat, once for each value of {labels[0]!r}, so the file seems to be in long form. Give --group {labels[0]!r}."
+                f"Times repeat, once for each value of {labels[0]!r}, so the file seems to be in "
+                f"long form. Give --group {labels[0]!r}."
             )
         notices.append(
-            "Some times repeat, and are read as repeated readings of the same series. For long form, give --group."
+            "Some times repeat, and are read as repeated readings of the same series. For long "
+            "form, give --group."
         )
     if grouping and (frame[grouping[0]] == "").any():
         raise DataError(
-            f"Line {(frame[grouping[0]] == '').idxmax()} has no name in column {grouping[0]!r}. Give it one, or delete the line."
+            f"Line {(frame[grouping[0]] == '').idxmax()} has no name in column {grouping[0]!r}. "
+            "Give it one, or delete the line."
         )
     numeric = np.stack([number(name, _listed(missing)) for name in chosen + driven], 1)
     names, times, numeric = _by_group(

@@ -128,7 +128,8 @@ def save(result_or_state: Result | State, path: str | os.PathLike) -> None:
                 content["origin"] = _pack(origin.recipe(), tensors)
             except TypeError as error:
                 raise TypeError(
-                    f"The result's method cannot be stored: {error}. Store `result.state`, or use plain options."
+                    f"The result's method cannot be stored: {error}. Store `result.state`, or use "
+                    "plain options."
                 ) from None
     else:
         raise TypeError(
@@ -156,7 +157,8 @@ def _check_model(path: Path, model: Any, identity: Mapping[str, Any]) -> None:
     for name, value in own.items():
         if identity.get(name, value) != value:
             raise ValueError(
-                f"{path} is a checkpoint of another model: its {name} is {identity[name]!r}, and not {value!r}. Pass the model that made it."
+                f"{path} is a checkpoint of another model: its {name} is {identity[name]!r}, and "
+                f"not {value!r}. Pass the model that made it."
             )
 
 
@@ -178,7 +180,8 @@ def load(path: str | os.PathLike, model: StateSpaceModel | None = None) -> Any:
         raise ValueError(f"{path} is a safetensors file, but not one that pj.save wrote.")
     if int(metadata["version"]) > VERSION:
         raise ValueError(
-            f"{path} has format version {metadata['version']}, which is newer than this release's {VERSION}. Upgrade pyro-jackknife."
+            f"{path} has format version {metadata['version']}, which is newer than this release's "
+            f"{VERSION}. Upgrade pyro-jackknife."
         )
     try:
         content = json.loads(metadata["content"])

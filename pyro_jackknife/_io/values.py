@@ -38,7 +38,8 @@ NUMBER = re.compile(r"[-+−]?(?=[.,]?\d)[\d.,'’ \xa0\u202f]*(?:[eE][-+]?\d+)?
 CLOCK = re.compile(r"(?:(\d+)[. ])?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.I)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = re.compile(
-    rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-\d\d|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH}[- ](?:\d\d?,? )?\d{{4}})(?:[T, ].*)?",
+    rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-\d\d|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|"
+    rf"{_MONTH}[- ](?:\d\d?,? )?\d{{4}})(?:[T, ].*)?",
     re.I,
 )
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
@@ -80,7 +81,8 @@ def numbers(
     doubtful = next((cell for cell in column if "," in cell and NUMBER.fullmatch(cell)), None)
     if doubtful and len(marks) != 1:
         raise DataError(
-            f"In column {name!r}, {doubtful!r} could hold a decimal comma or a thousands mark. Say which mark is the decimal one with --decimal."
+            f"In column {name!r}, {doubtful!r} could hold a decimal comma or a thousands mark. "
+            "Say which mark is the decimal one with --decimal."
         )
     mark = marks.copy().pop() if len(marks) == 1 else "."
     other, words = ".,"[mark == "."], {str(word).casefold() for word in missing}
@@ -100,7 +102,8 @@ def numbers(
             values[i] = float(whole.replace(other, "") + ("." + rest if mark in cell else ""))
         except ValueError:
             raise DataError(
-                f"Line {line}, column {name!r}: {cell!r} is not a finite number. Mend it, or declare it with --missing; --decimal sets the decimal mark."
+                f"Line {line}, column {name!r}: {cell!r} is not a finite number. Mend it, or "
+                "declare it with --missing; --decimal sets the decimal mark."
             ) from None
     if overflows:
         notices.append(
@@ -120,7 +123,8 @@ def seconds(column: Any, name: str) -> np.ndarray:
     for line, cell in column.items():
         if not (match := CLOCK.fullmatch(re.sub(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", cell))):
             raise DataError(
-                f"Line {line}, column {name!r}: {cell!r} is not a time such as 13:05:00. Mend it, or choose another column with --time."
+                f"Line {line}, column {name!r}: {cell!r} is not a time such as 13:05:00. Mend it, "
+                "or choose another column with --time."
             )
         days, hours, minutes, rest, half = match.groups()
         hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
@@ -149,14 +153,16 @@ def dates(column: Any, name: str, day_first: bool | None) -> Any:
             )
             if not (day_first or (second > 12).any() or (first == second).all()):
                 raise DataError(
-                    f"In column {name!r}, dates such as {column[local].iloc[0]!r} could have the day or the month first. Give --day-first or --month-first."
+                    f"In column {name!r}, dates such as {column[local].iloc[0]!r} could have the "
+                    "day or the month first. Give --day-first or --month-first."
                 )
         year = parts[3].astype(int)
         year = year.where(year > 99, year + np.where(year < 69, 2000, 1900))
         day, month = (first, second) if day_first else (second, first)
         if (month > 12).any():
             raise DataError(
-                f"Line {month.idxmax()}, column {name!r}: {column[month.idxmax()]!r} has no such month. Check --day-first or --month-first."
+                f"Line {month.idxmax()}, column {name!r}: {column[month.idxmax()]!r} has no such "
+                "month. Check --day-first or --month-first."
             )
         column = column.where(
             ~local,
@@ -170,12 +176,14 @@ def dates(column: Any, name: str, day_first: bool | None) -> Any:
     zoned = column.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)$")
     if zoned.any() and not zoned.all():
         raise DataError(
-            f"Line {(~zoned).idxmax()}, column {name!r}: only some dates have a time zone. Give all of them one."
+            f"Line {(~zoned).idxmax()}, column {name!r}: only some dates have a time zone. Give "
+            "all of them one."
         )
     found = pd.to_datetime(column, format="mixed", errors="coerce", utc=bool(zoned.any()))
     if found.isna().any():
         line = found.isna().idxmax()
         raise DataError(
-            f"Line {line}, column {name!r}: {column[line]!r} is not a date. Mend it, or choose another column with --time."
+            f"Line {line}, column {name!r}: {column[line]!r} is not a date. Mend it, or choose "
+            "another column with --time."
         )
     return pd.DatetimeIndex(found)

@@ -1,40 +1,22 @@
-"""One row of the paper's adaptive jackknife. Equation numbers are those of Busch and Moehlis.
-
-Each mode of each series is a lane with its own members. A member's coordinates are the state at
-the start of the window, and then the parameters.
-"""
+"""The estimates of state and noise that Busch and Moehlis draw from the ensemble, row by row."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from .._engine import Tensors
-from .._filters.open_loop import Trajectory
-from .._model.coding import Block, Coding
 from .._model.data import select
-from .._model.problem import Problem
 from .._ops.factors import scaled_inverse, symmetric_factor
 from .._ops.gaussian import wrap
-from .._ops.random import fold, series_keys
 from .lsq import find_modes
 from .objective import Objective
 from .starts import state_scales
-from .subsets import jackknife_cov, sampled
-from .tangent import Tangent
-
-if TYPE_CHECKING:
-    from .trajectory import TrajectoryJackknifeFilter
-
-_PATH = frozenset(["mean", "state_response", "predicted", "response", "spread"])
-
-
-def _where(mask: Tensor, yes: Tensor, no: Tensor) -> Tensor:
-    return torch.where(mask.reshape(-1, *(1,) * (yes.dim() - 1)), yes, no)
+from .subsets import jackknife_cov
+from .window import Window, choose
 
 
 def _semidefinite(matrix: Tensor) -> Tensor:
@@ -42,110 +24,7 @@ def _semidefinite(matrix: Tensor) -> Tensor:
     return factor @ factor.mT
 
 
-class Adaptive:
-    def __init__(self, method: TrajectoryJackknifeFilter, problem: Problem) -> None:
-        self.method, self.problem, self.n, self.engine = method, problem, problem.system.n, "native"
-        self.printed = method.scaling == "printed"
-        self.moving = [
-            k for k, v in problem.free.items() if k != "initial_mean" and v.block.kind != "noise"
-        ]
-        self.coding = Coding(
-            [Block("@state", (self.n,)), *(problem.free[k].block for k in self.moving)]
-        )
-        self.index = [
-            i for k in self.moving for i in range(problem.coding.size)[problem.coding.slices[k]]
-        ]
-        self.own: Tensors = {}
-
-    @property
-    def modes(self) -> int:
-        return len(self.own["center"]) // self.problem.count
-
-    def resume(self, carry: Tensors) -> None:
-        self.own = {
-            k: v for k, v in carry.items() if not k.startswith(("rows.", "next.", "handover"))
-        }
-
-    def _objective(self, xs: Tensors) -> Objective:
-        """Least squares, weighted by the noise of the first fit, under a weak pull to the estimate."""
-        own, problem = self.own, self.problem
-        series = torch.arange(problem.count, device=problem.device).repeat_interleave(self.modes)
-        fixed = {
-            k: v for k, v in problem.coding.decode(own["first"]).items() if k not in self.moving
-        }
-        stiffness, infinite = 1 / (3 * own["scale"]) ** 2, torch.full_like(own["scale"], torch.inf)
-        start = {
-            "@guess": own["center"],
-            "@scale": own["scale"],
-            "@stiffness": stiffness,
-            "@curvature": stiffness,
-        }
-        start |= {
-            "@pull": torch.zeros_like(stiffness),
-            "@low": -infinite,
-            "@high": infinite,
-            "@budget": infinite[:, 0],
-        }
-        rows = select(xs, series) | {"y": xs["y"].expand(problem.count, -1, -1)[series]}
-        return Objective(
-            problem,
-            Tangent(Trajectory(problem.system, frozenset()), self.coding),
-            rows,
-            select(problem.p, series) | fixed,
-            start,
-        )
-
-    def _path(self, objective: Objective, psi: Tensor, keep: frozenset[str] = _PATH) -> Tensors:
-        """Outputs for `(lanes, count, p)` coordinates."""
-        lanes = torch.arange(len(psi), device=psi.device).repeat_interleave(psi.shape[1])
-        outputs = objective.run(psi.flatten(0, 1), lanes, keep=keep).outputs
-        self.engine = objective.engine
-        return {k: v.unflatten(0, psi.shape[:2]) for k, v in outputs.items()}
-
-    def _ensemble(self, objective: Objective, newest: bool, trials: int) -> Tensors:
-        """Refit the members on new subsets, and take the statistics of what they left out."""
-        method, own, y = self.method, self.own, objective.xs["y"]
-        seen = ~y.isnan().all(2)
-        rows = seen.sum(1)
-        kept = (rows - 1).clamp(min=1, max=method.kept)
-        keys = fold(series_keys(method.seed, method.members, 0, y.device), own["count"][:1])
-        subsets = sampled(seen[:, :-1] if newest else seen, kept - int(newest), keys)
-        subsets = torch.cat([subsets, torch.ones_like(subsets[..., :1])], 2) if newest else subsets
-        fit = objective.minimize(own["members"], subsets.to(y.dtype), tolerance=1e-3, trials=trials)
-        usable = fit.cost.isfinite().view(subsets.shape[:2])
-        members = torch.where(
-            usable[..., None], fit.theta.view_as(own["members"]), own["center"][:, None]
-        )
-        predicted = self._path(objective, members, frozenset(["predicted"]))["predicted"]
-        held = (~subsets & usable[..., None])[..., None] & ~y.isnan()[:, None]
-        residuals = torch.where(
-            held, wrap(y[:, None] - predicted, self.problem.system.output_angles), 0.0
-        )
-        away, count = predicted - predicted.mean(1, keepdim=True), held.sum((1, 2)).clamp(min=1)
-        ratio = (kept / (rows - kept).clamp(min=1)).to(y.dtype)
-        square = residuals.square().sum((1, 2)) / count
-        if self.printed:
-            # The factor d / r, and 1 / m^2 in (31); (34) is taken at the newest row.
-            square, spread = (
-                square / (ratio[:, None] * method.members),
-                ratio[:, None] * away[:, :, -1].square().mean(1),
-            )
-        else:
-            # A member errs by the whole fit's error and by its own distance from that fit.
-            spread = (
-                (1 + ratio[:, None]) * torch.where(held, away, 0.0).square().sum((1, 2)) / count
-            )
-        return {
-            "members": members,
-            "usable": usable,
-            "ratio": ratio,
-            "rows": rows,
-            "kept": kept,
-            "bias": residuals.sum((1, 2)) / count,
-            "square": square,
-            "spread": spread,
-        }
-
+class Adaptive(Window):
     def begin(self, xs: Tensors) -> Tensors:
         """The burn-in: find the modes, and a first ensemble about each. Returns its history."""
         problem, method = self.problem, self.method
@@ -219,8 +98,8 @@ class Adaptive:
                 own["cov"][:, : self.n, : self.n],
             )
             own["first"], own["first_cov"] = (
-                _where(own["slid"] == 0, first, own["first"]),
-                _where(own["slid"] == 0, cov, own["first_cov"]),
+                choose(own["slid"] == 0, first, own["first"]),
+                choose(own["slid"] == 0, cov, own["first_cov"]),
             )
 
     def _noise(self, known: Tensor) -> Tensor:
@@ -236,7 +115,9 @@ class Adaptive:
         return variances
 
     def reported(self) -> tuple[Tensor, Tensor]:
-        """The estimates in the coordinates of the model's unknowns, and a factor of their covariance."""
+        """The estimates in the coordinates of the model's unknowns, and a factor of their
+        covariance.
+        """
         own, coding = self.own, self.problem.coding
         center, factor = (
             own["first"].clone(),
@@ -262,7 +143,9 @@ class Adaptive:
     def _record(
         self, mean: Tensor, factor: Tensor, predicted: Tensor, cov: Tensor, y: Tensor
     ) -> tuple[Tensors, Tensor]:
-        """The history of some rows `(lanes, T, ...)`, and the inverse factor of the present outputs' covariance."""
+        """The history of some rows `(lanes, T, ...)`, and the inverse factor of the present
+        outputs' covariance.
+        """
         mask = (~y.isnan()).to(y.dtype)
         lower = torch.linalg.cholesky_ex(
             cov * mask[..., None] * mask[..., None, :] + torch.diag_embed(1 - mask)
@@ -298,26 +181,6 @@ class Adaptive:
             k: v[:, None].expand(-1, y.shape[1], *v.shape[1:]) for k, v in steady.items()
         }, whitener
 
-    def _augmented(self, path: Tensors, psi: Tensor, row: int) -> tuple[Tensor, Tensor]:
-        """The augmented state (37) at a row, and its Jacobian in the coordinates."""
-        jacobian = torch.eye(psi.shape[1], dtype=psi.dtype, device=psi.device).repeat(
-            len(psi), 1, 1
-        )
-        jacobian[:, : self.n] = path["state_response"][:, row].mT
-        return torch.cat([path["mean"][:, row], psi[:, self.n :]], 1), jacobian
-
-    def slide(self, xs: Tensors) -> None:
-        """Drop the oldest row: every trajectory now starts from its state there."""
-        own = self.own
-        path = self._path(
-            self._objective(xs), torch.cat([own["center"][:, None], own["members"]], 1)
-        )
-        own["members"] = torch.cat([path["mean"][:, 1:, 0], own["members"][..., self.n :]], 2)
-        own["center"], jacobian = self._augmented(
-            {k: v[:, 0] for k, v in path.items()}, own["center"], 0
-        )
-        own["cov"], own["slid"] = jacobian @ own["cov"] @ jacobian.mT, own["slid"] + 1
-
     def step(self, xs: Tensors) -> Tensors:
         """Take in the last row of the window."""
         own, method, objective = self.own, self.method, self._objective(xs)
@@ -347,7 +210,8 @@ class Adaptive:
         slope = self._observation_slope(objective, prior)
         added = _semidefinite(own["q"]) * gap
         q_y, noise = slope @ added @ slope.mT, torch.diag_embed(self._noise(old["spread"][:, -1]))
-        # (8) to (15) and (36). The printed (12) leaves the process noise out of the cross covariance.
+        # (8) to (15) and (36). The printed (12) leaves the process noise out of the cross
+        # covariance.
         cross, predicted = (
             p_xy if self.printed else p_xy + added @ slope.mT,
             old["predicted"][:, -1] + own["bias"],
@@ -378,7 +242,7 @@ class Adaptive:
         )
         v = moved @ own["cov"] @ moved.mT
         q = (v + explained - (0 if method.process == "no-prior" else p_x)) / gap
-        own["q"] = _where(
+        own["q"] = choose(
             seen & q.isfinite().all(2).all(1), q if self.printed else _semidefinite(q), own["q"]
         )
         close = ((mean - fitted) ** 2 <= v.diagonal(dim1=1, dim2=2)).all(1)
@@ -396,33 +260,10 @@ class Adaptive:
             | {k: own[k] for k in ("log_weight", "agreed")}
         )
 
-    def _blend(self, found: Tensors, fresh: Tensor) -> None:
-        """(24), (25), (32) and (33). The old and new ensembles form a mixture, so the weights are not squared."""
-        own, members = self.own, found["members"]
-        a = (found["kept"] / (own["count"] if self.printed else found["rows"])).to(members.dtype)[
-            :, None
-        ]
-        new, old = (a**2, (1 - a) ** 2) if self.printed else (a, 1 - a)
-        center = a * members.mean(1) + (1 - a) * own["center"]
-        ratio = (
-            found["kept"] / (found["rows"] - found["kept"] + 1) if self.printed else found["ratio"]
-        )
-        cov = jackknife_cov(
-            members, ratio.to(members.dtype), found["usable"], center if self.printed else None
-        )
-        blended = {
-            "members": members,
-            "center": center,
-            "cov": new[..., None] * cov + old[..., None] * own["cov"],
-            "rows": found["rows"],
-            "bias": a * found["bias"] + (1 - a) * own["bias"],
-            "square": new * found["square"] + old * own["square"],
-            "spread": new * found["spread"] + old * own["spread"],
-        }
-        own |= {k: _where(fresh, v, own[k]) for k, v in blended.items()}
-
     def _observation_slope(self, objective: Objective, augmented: Tensor) -> Tensor:
-        """Dh of (11), with respect to the augmented state: the response of a row that does not move."""
+        """Dh of (11), with respect to the augmented state: the response of a row that does not
+        move.
+        """
         row = {k: v[:, -1:] for k, v in objective.xs.items()}
         time = row["when"][..., 1]
         still = replace(

@@ -135,7 +135,8 @@ def curve_fit(
         x: Whatever `fn` takes; numbers are converted to a float64 tensor.
         y: Shaped as `fn`'s value, after any batch axes. NaN is missing.
         start: The first guess, `(p,)`.
-        sigma: The noise's standard deviation, one number or one for each of `y`. Default: estimated.
+        sigma: The noise's standard deviation, one number or one for each of `y`. Default:
+            estimated.
         deleted: How many points each member leaves out.
         members: If there are more subsets than this, so many are sampled. None fits them all, as
             deleting one point always does.
@@ -166,7 +167,8 @@ def curve_fit(
         ) from error
     if not shape or y.shape[max(y.dim() - len(shape), 0) :] != shape:
         raise ValueError(
-            f"`fn` gives shape {tuple(shape)}, but `y` has shape {tuple(y.shape)}. They must end alike."
+            f"`fn` gives shape {tuple(shape)}, but `y` has shape {tuple(y.shape)}. They must "
+            "end alike."
         )
     batch, n, p = y.shape[: y.dim() - len(shape)], shape[0], len(start)
     scale = torch.ones_like(y) if sigma is None else as_tensor(sigma, device).expand_as(y)
@@ -179,7 +181,8 @@ def curve_fit(
     count = (weights > 0).sum(1)
     if count.min() < p + (sigma is None):
         raise ValueError(
-            f"`y` has too few points for {p} parameters: {int(count.min())}. Give more, or fix some parameters."
+            f"`y` has too few points for {p} parameters: {int(count.min())}. Give more, or fix "
+            "some parameters."
         )
     options: dict[str, Any] = {"tolerance": 1e-19, "relative": True}
     fit = _full_fit(_evaluator(predict, y, weights.__getitem__), start.repeat(len(y), 1), options)
@@ -236,7 +239,8 @@ def _warn(converged: Tensor, members: Tensor, weak: Tensor) -> None:
         messages.append("The fit did not converge. Try another `start`.")
     elif not members.all():
         messages.append(
-            f"{int((~members).sum())} of {members.numel()} members did not converge, and are left out of `jackknife_cov`."
+            f"{int((~members).sum())} of {members.numel()} members did not converge, and are left "
+            "out of `jackknife_cov`."
         )
     if weak.any():
         names = names_of([f"theta[{i}]" for i in weak.any(0).nonzero()[:, 0].tolist()])

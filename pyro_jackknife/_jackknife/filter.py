@@ -97,7 +97,8 @@ class JackknifeFilter(Method, Settings):
         self.drifting = (self.drifting,) if isinstance(self.drifting, str) else tuple(self.drifting)
         if self.drifting and self.handover is not None:
             raise ValueError(
-                "`handover` freezes the estimates, so it cannot go with `drifting`. Drop one of them."
+                "`handover` freezes the estimates, so it cannot go with `drifting`. Drop one "
+                "of them."
             )
         self._needs = Needs(unknowns=True, unset=True, correlated=correlated_names(self.correlated))
         self._likelihood()
@@ -127,7 +128,8 @@ class JackknifeFilter(Method, Settings):
             allowed = [k for k, v in problem.free.items() if not v.unset]
             if strangers := [name for name in self.drifting if name not in allowed]:
                 raise ValueError(
-                    f"`drifting` names {names_of(strangers)}, but the unknown parameters are {names_of(allowed)}."
+                    f"`drifting` names {names_of(strangers)}, but the unknown parameters are "
+                    f"{names_of(allowed)}."
                 )
             tracked = problem.extra["drifting"] = Coding(free[name].block for name in self.drifting)
             size, system = tracked.size, system.tracking(tracked, tuple(range(tracked.size)))
@@ -215,7 +217,8 @@ class JackknifeFilter(Method, Settings):
         )
         if problem.carry is None:
             outcome.notes.append(
-                f"The first {self.burn_in} readings were fitted together, so their results use later data."
+                f"The first {self.burn_in} readings were fitted together, so their results use "
+                "later data."
             )
         outcome.cautions += (
             []

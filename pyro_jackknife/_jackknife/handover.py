@@ -42,11 +42,12 @@ def successor(handover: Any, problem: Problem) -> Filter:
 def watch(
     memory: Tensors | None, innovations: Tensor, leverage: Tensor, number: Tensor, burn_in: int
 ) -> tuple[Tensors, Tensor]:
-    """Test each row; `number` counts the observed rows so far. Returns the memory, and where it passes.
+    """Test each row; `number` counts the observed rows so far. Returns the memory, and where it
+    passes.
 
-    Over the last hundred rows the normalised errors must have a mean square near one, little lag-one
-    correlation, and little leverage. All errors since the burn-in must also look white over ten lags,
-    and that is what tells a wrong model, whose noise estimates have absorbed its misfit.
+    Over the last hundred rows the normalised errors must have a mean square near one, little
+    lag-one correlation, and little leverage. All errors since the burn-in must also look white over
+    ten lags, and that is what tells a wrong model, whose noise estimates have absorbed its misfit.
     """
     count, length, m = innovations.shape
     new = torch.where(
@@ -97,7 +98,8 @@ def hand_over(
     keep: frozenset[str],
     fixed: Tensors,
 ) -> None:
-    """After `row` of this run (-1: an earlier run; the length: not yet), `method` makes the history.
+    """After `row` of this run (-1: an earlier run; the length: not yet), `method` makes the
+    history.
 
     The outcome's history must hold `mean`, `factor`, `param_history` and `param_factor`. `fixed`
     holds further values, for every row, that are frozen along with the coordinates.
@@ -165,5 +167,6 @@ def hand_over(
         f"next.{k}": v for k, v in (run.carry | {"@" + k: v for k, v in frozen.items()}).items()
     }
     outcome.notes.append(
-        f"{method._name} has taken over {int(taken.sum())} of {problem.count} series, with the estimates frozen."
+        f"{method._name} has taken over {int(taken.sum())} of {problem.count} series, with the "
+        "estimates frozen."
     )

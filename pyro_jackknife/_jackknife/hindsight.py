@@ -59,7 +59,9 @@ class Hindsight:
         return scan_rows(recursion, problem, carry, p=problem.p | values, lanes=lanes).outputs
 
     def _smoothed(self) -> tuple[Tensors, Tensor]:
-        """The smoother at the estimates, and the states' response `(series, T, n, p)` to their errors."""
+        """The smoother at the estimates, and the states' response `(series, T, n, p)` to their
+        errors.
+        """
         # The logarithm of a variance next to zero has a vast error, which means nothing.
         variance = torch.tensor(self.coding.log_variances, device=self.psi.device)
         cap = torch.where(variance, 1 / self.cov.diagonal(dim1=1, dim2=2).sqrt().clamp(min=1), 1.0)

@@ -38,7 +38,10 @@ from .verdicts import (
     weak_cautions,
 )
 
-PROCESS_NOISE = "The residuals are correlated in time, as process noise or a wrong model makes them, so these intervals are too narrow. Use JackknifeFilter."
+PROCESS_NOISE = (
+    "The residuals are correlated in time, as process noise or a wrong model makes them, so "
+    "these intervals are too narrow. Use JackknifeFilter."
+)
 _RIVAL = 6.0
 """How much worse, in log-likelihood, a minimum may be and still count as a mode."""
 
@@ -95,7 +98,8 @@ def find_modes(problem: Problem, xs: Tensors, starts: int, most: int, seed: int)
         v.unflatten(0, (count, -1))
         for v in (rough.theta, rough.cost, rough.information, rough.converged)
     )
-    # A minimum is a new mode if it lies many standard errors from every better one, by both their measures.
+    # A minimum is a new mode if it lies many standard errors from every better one, by both their
+    # measures.
     away = theta[:, :, None] - theta[:, None]
     distance = ((away @ information) * away).sum(-1)
     new = (
@@ -138,7 +142,10 @@ def mixture_estimates(
     estimates.draws = every.gather(2, which[..., None, None].expand(-1, -1, 1, coding.size))[
         :, :, 0
     ]
-    message = f"{int(rivals.sum())} series can be fitted in separate ways. `params` and the states are those of the likeliest; intervals span them all. See `modes`."
+    message = (
+        f"{int(rivals.sum())} series can be fitted in separate ways. `params` and the states are "
+        "those of the likeliest; intervals span them all. See `modes`."
+    )
     return estimates, details, [message]
 
 
@@ -171,7 +178,8 @@ class TrajectoryMethod(Method, Settings):
 
 @dataclass(eq=False, repr=False)
 class JackknifeLSQ(TrajectoryMethod):
-    """A least-squares fit of a noise-free trajectory, with an ensemble of fits to subsets of the rows.
+    """A least-squares fit of a noise-free trajectory, with an ensemble of fits to subsets of the
+    rows.
 
     Priors only suggest where to start. `details["members"]` holds the members' estimates in
     unconstrained coordinates, and `details["converged"]` says which of them were used.

@@ -69,7 +69,9 @@ def _step(carry: Tensors, row: Tensors, p: Tensors) -> tuple[Tensors, Tensors]:
 def member_cov(
     sums: Tensor, curvature: Tensor, members: int, fraction: float, seed: int, engine: str
 ) -> Tensor:
-    """The covariance of the members, each one Gauss-Newton step from the fit, and the penalty's share."""
+    """The covariance of the members, each one Gauss-Newton step from the fit, and the penalty's
+    share.
+    """
     weights, parts = _weights(members, fraction, seed).to(sums), []
     for own, prior in zip(sums.split(256), curvature.split(256), strict=True):
         total = own.sum(1)

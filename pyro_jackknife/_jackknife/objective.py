@@ -50,7 +50,8 @@ class Objective:
     def __post_init__(self) -> None:
         """Allow a fit ten times the substeps that the guess needs, and no more.
 
-        On a series with no signal a rate can run away, and each trial would be slower than the last.
+        On a series with no signal a rate can run away, and each trial would be slower than the
+        last.
         """
         system, guess = self.recursion.system, self.start["@guess"]
         if system.stepped and system.solver.max_step is None and "@budget" not in self.start:
@@ -109,7 +110,9 @@ class Objective:
     def minimize(
         self, starts: Tensor, weights: Tensor | None = None, evaluate: Any = None, **options: Any
     ) -> Fit:
-        """From `(series, count, p)` starts, with row weights `(series, count, T)`. Lanes come back flat."""
+        """From `(series, count, p)` starts, with row weights `(series, count, T)`. Lanes come
+        back flat.
+        """
         series = torch.arange(len(starts), device=starts.device).repeat_interleave(starts.shape[1])
         weight, evaluate = (
             None if weights is None else weights.flatten(0, 1),

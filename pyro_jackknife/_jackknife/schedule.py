@@ -44,7 +44,9 @@ def refit_counts(burn_in: int, last: int) -> list[int]:
 
 
 class Schedule:
-    """`own` holds, for each series, the recursion's carry, its parameters (with `@`), and tallies (`#`)."""
+    """`own` holds, for each series, the recursion's carry, its parameters (with `@`), and
+    tallies (`#`).
+    """
 
     def __init__(
         self,
@@ -85,7 +87,9 @@ class Schedule:
     def _scan(
         self, series: Tensor, first: Tensor, end: Tensor, adapt: bool, record: bool
     ) -> tuple[Tensors, Tensor]:
-        """Run the online recursion over some rows; returns its outputs and which rows were observed."""
+        """Run the online recursion over some rows; returns its outputs and which rows were
+        observed.
+        """
         xs, steps, real = window(
             select(self.xs, series) if len(series) < self.problem.count else self.xs, first, end
         )

@@ -138,7 +138,9 @@ def _matching_state(problem: Problem, xs: Tensors, p: Tensors, spread: Spread) -
 
 
 def _path(problem: Problem, xs: Tensors, p: Tensors, x: Tensor | None) -> Tensors:
-    """A noise-free path from `x`, or from the model's own start, with its response to that start."""
+    """A noise-free path from `x`, or from the model's own start, with its response to that
+    start.
+    """
     system, count = replace(problem.system.integrated(), shaken=False), len(xs["y"])
     recursion = Tangent(
         Trajectory(system, frozenset()),

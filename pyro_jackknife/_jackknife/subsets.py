@@ -10,11 +10,14 @@ from .._ops.random import series_keys, uniform
 
 
 def delete_d(n: int, deleted: int, members: int | None, seed: int, device: torch.device) -> Tensor:
-    """Which of n points each member keeps, `(members, n)`: every subset, if there are no more than that."""
+    """Which of n points each member keeps, `(members, n)`: every subset, if there are no more
+    than that.
+    """
     if members is None or math.comb(n, deleted) <= members:
         if math.comb(n, deleted) > 1_000_000:
             raise ValueError(
-                f"Deleting {deleted} of {n} points gives too many subsets to fit them all. Set `members`."
+                f"Deleting {deleted} of {n} points gives too many subsets to fit them all. Set "
+                "`members`."
             )
         gone = torch.tensor(list(itertools.combinations(range(n), deleted)), device=device)
         return torch.ones(len(gone), n, dtype=torch.bool, device=device).scatter(1, gone, False)

@@ -32,7 +32,8 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Tangent:
-    """Sums the terms at fixed coordinates `p["@psi"]`, weighted by a row's `"weight"` if it has one.
+    """Sums the terms at fixed coordinates `p["@psi"]`, weighted by a row's `"weight"` if it has
+    one.
 
     Beside the model's unknowns the coding may hold an `"@offset"` to the initial state, a
     `"@state"` in its place, and the `"@walk"` of unknowns that drift.
@@ -184,7 +185,9 @@ def _decay(row: Tensors, p: Tensors) -> Tensor:
 
 @dataclass(frozen=True)
 class Online(Tangent):
-    """Moves the coordinates by one Gauss-Newton step at each row, or holds them if `p["@adapt"]` is 0."""
+    """Moves the coordinates by one Gauss-Newton step at each row, or holds them if `p["@adapt"]`
+    is 0.
+    """
 
     def psi(self, belief: Tensors, p: Tensors) -> Tensor:
         return belief["psi"]
@@ -211,7 +214,8 @@ class Online(Tangent):
         )
         delta = (psi + delta).clamp(p["@low"], p["@high"]) - psi
         if "process_cov" in self.coding.slices and "@forgetting" not in p:
-            # What the data say about a variance near zero is fixed in that variance's own units, not in its logarithm's.
+            # What the data say about a variance near zero is fixed in that variance's own units,
+            # not in its logarithm's.
             at = range(self.coding.size)[self.coding.slices["process_cov"]]
             vague = torch.tensor([i in at for i in range(len(psi))], device=psi.device) & variance
             change = torch.where(
@@ -251,9 +255,11 @@ class Online(Tangent):
 def current(
     system: System, coding: Coding, psi: Tensor, mean: Tensor, root: Tensor, whole: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The coordinates of the model's unknowns now, and their factor: a drifting one is in the state.
+    """The coordinates of the model's unknowns now, and their factor: a drifting one is in the
+    state.
 
-    `root` is a factor of the covariance of `psi`, and `whole` of the state, ending in those columns.
+    `root` is a factor of the covariance of `psi`, and `whole` of the state, ending in those
+    columns.
     """
     root = torch.nn.functional.pad(root, (whole.shape[-1] - root.shape[-1], 0))
     centers, factors = [psi[..., :0]], [root[..., :0, :]]

@@ -46,7 +46,9 @@ class TrajectoryJackknifeFilter(TrajectoryMethod):
     scaling: str = "corrected"
     """`"printed"` follows the paper to the letter, misprints included."""
     process: str = "full"
-    """Q from all of (41); or, more pessimistically, `"no-output"` omits Q_y and `"no-prior"` also P_x."""
+    """Q from all of (41); or, more pessimistically, `"no-output"` omits Q_y and `"no-prior"`
+    also P_x.
+    """
     handover: Any = None
     """A filter, or its class, that takes over once the Kalman update and the jackknife agree."""
 
@@ -185,7 +187,8 @@ class TrajectoryJackknifeFilter(TrajectoryMethod):
         )
         if problem.carry is not None:
             raise ValueError(
-                "A continued stream has lost its first rows, so it cannot be smoothed. Use JackknifeLSQ on all the data."
+                "A continued stream has lost its first rows, so it cannot be smoothed. Use "
+                "JackknifeLSQ on all the data."
             )
         return (
             method,

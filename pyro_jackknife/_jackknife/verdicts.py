@@ -19,10 +19,13 @@ def public(coding: Coding) -> Coding:
 
 
 def require_unknowns(problem: Problem, free: dict[str, Free], pooled: bool = False) -> int:
-    """The readings that a series needs. Raises if there is nothing to fit, or no series has them."""
+    """The readings that a series needs. Raises if there is nothing to fit, or no series has
+    them.
+    """
     if not free:
         raise ValueError(
-            "The model has nothing to estimate. Leave something unknown, or use a plain filter such as EKF."
+            "The model has nothing to estimate. Leave something unknown, or use a plain filter "
+            "such as EKF."
         )
     size = sum(v.block.size for v in free.values())
     needed = size + 2 - sum(v.block.size for v in free.values() if v.prior)
@@ -35,7 +38,8 @@ def require_unknowns(problem: Problem, free: dict[str, Free], pooled: bool = Fal
     ):
         raise ValueError(
             f"`y` has too few points: {most} readings, where the {size} unknown numbers in "
-            f"{names_of([k for k in free if k[0] != '@'])} need at least {needed}. Give more data, fix some "
+            f"{names_of([k for k in free if k[0] != '@'])} need at least {needed}. Give more "
+            "data, fix some "
             "unknowns with params=, or use step() to begin a stream."
         )
     return needed
@@ -48,7 +52,9 @@ def varied(y: Tensor) -> Tensor:
 
 
 def movement(y: Tensor, earlier: Tensor | None = None) -> Tensor:
-    """Running tallies `(series, 6, m)`: readings, repeats, the smallest change, the extremes, the last."""
+    """Running tallies `(series, 6, m)`: readings, repeats, the smallest change, the extremes,
+    the last.
+    """
     last = y[:, :1] * torch.nan if earlier is None else earlier[:, 5:]
     values = torch.cat([last, y], 1)
     rows = torch.arange(values.shape[1], device=y.device)[:, None]
@@ -66,7 +72,9 @@ def movement(y: Tensor, earlier: Tensor | None = None) -> Tensor:
 
 
 def is_flat(problem: Problem, tallies: Tensor) -> Tensor:
-    """Constant; or, where there are parameters to find, stuck within 20 steps of the instrument's resolution."""
+    """Constant; or, where there are parameters to find, stuck within 20 steps of the
+    instrument's resolution.
+    """
     readings, repeats, resolution, low, high, _ = tallies.unbind(1)
     flat = ~(-high > low)
     if any(not v.unset for v in problem.free.values()) and not defines(
@@ -107,7 +115,9 @@ def statuses(
 
 
 def weak_cautions(problem: Problem, coding: Coding, weak: Tensor, status: Tensor) -> list[str]:
-    """A warning that names what the data cannot determine, when that holds for every usable series."""
+    """A warning that names what the data cannot determine, when that holds for every usable
+    series.
+    """
     usable = status < TOO_SHORT
     if not usable.any() or not weak[usable].any(1).all():
         return []

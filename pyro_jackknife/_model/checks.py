@@ -40,7 +40,8 @@ def check_declarations(model: Any) -> str:
     kinds = [kind for kind in ("flow", "drift", "transition") if defines(model, kind)]
     if not kinds or ("transition" in kinds and len(kinds) > 1):
         raise ModelError(
-            "Define `drift` or `flow` for continuous time, or else `transition`, and not both kinds."
+            "Define `drift` or `flow` for continuous time, or else `transition`, and not "
+            "both kinds."
         )
     return kinds[0]
 
@@ -56,7 +57,8 @@ def check_shape(method: str, value: Tensor, size: int, axis: str) -> None:
     if value.shape != (size,) and not (size == 1 and value.dim() == 0):
         raise ModelError(
             f"`{method}` gives shape {tuple(value.shape)}, but `{axis}` has {size} "
-            f"name(s), so it must give ({size},). Write it for one state vector, with no batch axes."
+            f"name(s), so it must give ({size},). Write it for one state vector, with no "
+            "batch axes."
         )
 
 
@@ -93,7 +95,10 @@ def _fault(cov: Tensor, matrix: bool, batch: bool) -> str:
         )
     variances = cov.diagonal(dim1=-2, dim2=-1) if matrix else cov
     if (variances < 0).any():
-        return "has a negative variance, so it is not positive semi-definite. Give variances of zero or more."
+        return (
+            "has a negative variance, so it is not positive semi-definite. Give variances of "
+            "zero or more."
+        )
     if not matrix:
         return ""
     scale = variances.sqrt().clamp(min=1e-150)
@@ -101,5 +106,8 @@ def _fault(cov: Tensor, matrix: bool, batch: bool) -> str:
     if ((scaled - scaled.mT).abs() > 1e-5).any():
         return "is not symmetric. Give a covariance, and not its factor: L @ L.T."
     if (scaled.abs() > 2).any() or (torch.linalg.eigvalsh(scaled) < -5e-6).any():
-        return "is not positive semi-definite: its correlations are not possible together. Check the off-diagonal entries."
+        return (
+            "is not positive semi-definite: its correlations are not possible together. Check "
+            "the off-diagonal entries."
+        )
     return ""

@@ -23,7 +23,9 @@ _NAMED = (
 
 
 class _Triangle(Transform):
-    """Fill a Cholesky factor, whose diagonal is stored as logarithms; torch has no such bijection."""
+    """Fill a Cholesky factor, whose diagonal is stored as logarithms; torch has no such
+    bijection.
+    """
 
     domain, codomain, bijective = constraints.real_vector, constraints.lower_cholesky, True
 
@@ -168,7 +170,8 @@ def make_block(name: str, shape: tuple[int, ...], constraint: Any) -> Block:
         constraint = constraint.base_constraint
     if constraint.is_discrete:
         raise ModelError(
-            f"`{name}` is discrete, and only continuous unknowns can be estimated. Fix it with params=."
+            f"`{name}` is discrete, and only continuous unknowns can be estimated. Fix it with "
+            "params=."
         )
     for kind in _NAMED:
         if type(constraint) is type(getattr(constraints, kind)):

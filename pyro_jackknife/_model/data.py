@@ -87,7 +87,8 @@ def _numbers(
         value = calendar.times(value)
     if getattr(getattr(value, "dtype", None), "kind", "") == "m":
         raise ValueError(
-            f"`{name}` holds durations. Divide them by the model's time unit, such as pd.Timedelta('1h')."
+            f"`{name}` holds durations. Divide them by the model's time unit, such as "
+            "pd.Timedelta('1h')."
         )
     if isinstance(value, Tensor) and value.device != device and not value.is_cpu:
         raise ValueError(
@@ -99,7 +100,8 @@ def _numbers(
         return as_tensor(value, device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
-            f"`{name}` must be a rectangular array of real numbers, with NaN where one is missing: {error}"
+            f"`{name}` must be a rectangular array of real numbers, with NaN where one is "
+            f"missing: {error}"
         ) from None
 
 
@@ -117,7 +119,8 @@ def _columns(name: str, value: Any, names: tuple[str, ...], device: torch.device
             else ""
         )
         raise ValueError(
-            f"`{name}` has shape {tuple(array.shape)}, but it must be (*batch, T, {len(names)}), for {names_of(names)}.{hint}"
+            f"`{name}` has shape {tuple(array.shape)}, but it must be (*batch, T, {len(names)}), "
+            f"for {names_of(names)}.{hint}"
         )
     if not array.numel():
         raise ValueError(f"`{name}` is empty: it has shape {tuple(array.shape)}.")
@@ -221,7 +224,8 @@ def _check_times(times: Tensor, y: Tensor) -> bool:
     """Returns whether some series are padded."""
     if times.shape[-1] != y.shape[-2]:
         raise ValueError(
-            f"`times` has {times.shape[-1]} entries and `y` has {y.shape[-2]} rows, in shape {tuple(y.shape)}. Give one time for each row."
+            f"`times` has {times.shape[-1]} entries and `y` has {y.shape[-2]} rows, in shape "
+            f"{tuple(y.shape)}. Give one time for each row."
         )
     if math.isfinite(times.sum().item()) and (
         times.shape[-1] == 1 or times.diff().min().item() >= 0
@@ -239,7 +243,8 @@ def _check_times(times: Tensor, y: Tensor) -> bool:
     broadcast_batch({"y": y.shape[:-2], "times": times.shape[:-1]})
     if (absent[..., :-1] & ~absent[..., 1:]).any() or (absent[..., None] & ~y.isnan()).any():
         raise ValueError(
-            "`times` may be NaN only at the end of a series, where `y` is NaN too. Give each reading a time."
+            "`times` may be NaN only at the end of a series, where `y` is NaN too. Give each "
+            "reading a time."
         )
     return True
 
@@ -267,14 +272,16 @@ def _read_inputs(data: Data, inputs: Any, names: tuple[str, ...]) -> None:
     data.inputs = _columns("inputs", inputs, names, device)
     if data.inputs.shape[-2] != length:
         raise ValueError(
-            f"`inputs` has {data.inputs.shape[-2]} rows for {length} times. Give one row for each, or use pj.Inputs(times, values)."
+            f"`inputs` has {data.inputs.shape[-2]} rows for {length} times. Give one row for "
+            "each, or use pj.Inputs(times, values)."
         )
     bad = ~data.inputs.isfinite()
     if data.padded and data.input_times is None and data.times is not None:
         bad = bad & ~data.times.isnan()[..., None]
     if bad.any():
         raise ValueError(
-            f"`inputs` is not finite at index {_first(bad)}. Inputs cannot be missing: fill them, or leave those times out of a pj.Inputs."
+            f"`inputs` is not finite at index {_first(bad)}. Inputs cannot be missing: fill them, "
+            "or leave those times out of a pj.Inputs."
         )
 
 

@@ -36,7 +36,8 @@ def check_number(
     ):
         limit = "" if high == math.inf else f" and at most {high:g}"
         raise ValueError(
-            f"`{name}` must be a number {'of at least' if closed else 'above'} {low:g}{limit}, not {value!r}."
+            f"`{name}` must be a number {'of at least' if closed else 'above'} {low:g}{limit}, "
+            f"not {value!r}."
         )
 
 
@@ -52,7 +53,9 @@ class Settings:
     model: StateSpaceModel
     _: KW_ONLY
     engine: str = "auto"
-    """`"native"`, `"torch"`, `"compile"` (torch, through `torch.compile`), or the best that works."""
+    """`"native"`, `"torch"`, `"compile"` (torch, through `torch.compile`), or the best that
+    works.
+    """
     dtype: torch.dtype = torch.float64
     """The precision of the arithmetic."""
     solver: str | None = None
@@ -113,7 +116,8 @@ class Problem:
         """The same model and values on other data, which may not widen the batch."""
         if broadcast_batch({"the result": self.batch, **data.batch_shapes}) != self.batch:
             raise ValueError(
-                f"The new `times` or `inputs` must fit the result's batch shape {tuple(self.batch)}."
+                "The new `times` or `inputs` must fit the result's batch shape "
+                f"{tuple(self.batch)}."
             )
         rows = make_rows(
             data, self.batch, position, self.system.kind == "transition", self.settings.dtype
@@ -153,7 +157,8 @@ def pose(
     for name, value in params.items() if isinstance(params, Mapping) else ():
         if isinstance(value, Tensor) and not value.is_cpu and value.device != device:
             raise ValueError(
-                f"params[{name!r}] is on {value.device} and the data are on {device}. Move one of them."
+                f"params[{name!r}] is on {value.device} and the data are on {device}. Move one "
+                "of them."
             )
     time = 0.0 if data.times is None else data.times.flatten()[0].item()
     solver = Solver(
@@ -179,12 +184,15 @@ def pose(
     system = binding.system
     if position is not None and len(position["time"]) not in (1, batch.numel()):
         raise ValueError(
-            f"`state` holds {len(position['time'])} series, but the batch has shape {tuple(batch)}. Continue the same series."
+            f"`state` holds {len(position['time'])} series, but the batch has shape "
+            f"{tuple(batch)}. Continue the same series."
         )
     if binding.joint_density and (data.y.isnan().any(-1) != data.y.isnan().all(-1)).any():
         raise ValueError(
-            f"`observation_dist` is one joint distribution of {names_of(system.observed)}, so a row "
-            "of `y` must be whole or wholly missing. Use independent components, or drop those rows."
+            f"`observation_dist` is one joint distribution of {names_of(system.observed)}, "
+            "so a row "
+            "of `y` must be whole or wholly missing. Use independent components, or drop "
+            "those rows."
         )
     rows = make_rows(data, batch, position, system.kind == "transition", dtype)
     return Problem(settings, system, p, values, binding.free, batch, data, rows)

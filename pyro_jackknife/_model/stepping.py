@@ -73,7 +73,8 @@ def drive(row: Tensors) -> Drive:
 def bookkeeping(system: System, like: Tensor) -> Tensors:
     """The driver's share of a new carry.
 
-    The fault is (code, row, time). The clock is (time crossed, next step, tries, most tries in a gap).
+    The fault is (code, row, time). The clock is (time crossed, next step, tries, most tries in a
+    gap).
     """
     zeros = like.new_zeros(3, dtype=torch.float64)
     clock = (

@@ -63,7 +63,8 @@ def levenberg_marquardt(
     retreat: float = 0.0,
     shared: Tensor | None = None,
 ) -> Fit:
-    """Minimise from `start` `(B, p)`, until g' I^-1 g is under `tolerance` (times the cost if `relative`).
+    """Minimise from `start` `(B, p)`, until g' I^-1 g is under `tolerance` (times the cost if
+    `relative`).
 
     A step is shrunk until no coordinate moves more than `limit`. After a failure the damping is at
     least `retreat`. With a mask of `shared` coordinates, the batch is a single problem.

@@ -47,7 +47,9 @@ class Diagnostics:
     """The findings, in one line."""
 
     def plot(self, series: int | tuple[int, ...] = 0) -> Any:
-        """A matplotlib figure of one series' innovations, their autocorrelation and their spread."""
+        """A matplotlib figure of one series' innovations, their autocorrelation and their
+        spread.
+        """
         from .plots import plot_innovations
 
         z = self.innovations.reshape(-1, *self.innovations.shape[-2:])[
@@ -98,5 +100,8 @@ def diagnose(innovations: Tensor, failed: Tensor | None = None) -> Diagnostics:
         words = (
             " and ".join(k for k, v in findings.items() if v) or "the prediction errors look right"
         )
-        verdict = f"{words.capitalize()}: mean square {square:.2f}, lag-1 correlation {first:.2f}, 95% intervals cover {coverage:.0%}."
+        verdict = (
+            f"{words.capitalize()}: mean square {square:.2f}, lag-1 correlation {first:.2f}, 95% "
+            f"intervals cover {coverage:.0%}."
+        )
     return Diagnostics(z, square, first, white, coverage, ok, verdict)

@@ -171,7 +171,8 @@ def plot_batch(result: Result, names: list[str]) -> Any:
     axis.grid(color="0.85")
     axis.tick_params(length=0)
     axis.set_title(
-        f"Data (black) and one-step predictions (orange) of {count} of {len(names)} series, each on its own scale",
+        f"Data (black) and one-step predictions (orange) of {count} of {len(names)} series, each "
+        "on its own scale",
         fontsize=10,
     )
     return figure

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._engine import Tensors
-from .._model.data import Calendar
 from .._ops.factors import row_norms
 from .._ops.resampling import weighted_quantiles
 from .diagnostics import Diagnostics, diagnose, series_index
 from .estimates import Estimates
+from .source import Info, NoSource
 from .state import State
 
 STATUSES = (
@@ -33,68 +33,12 @@ OK, POOR_FIT, NOT_IDENTIFIED, NOT_CONVERGED, TOO_SHORT, FLAT, BROKEN = range(7)
 """From `TOO_SHORT` on, a series has no usable answer."""
 
 
-class Source(Protocol):
-    """How a result reaches the method that made it."""
-
-    def recall(self, name: str) -> Tensors:
-        """History that was not stored, by running again."""
-
-    def state_quantiles(self, levels: Tensor) -> Tensor | None:
-        """`(series, T, levels, n)`, or None if the states are Gaussian."""
-
-    def smooth(self, result: Result) -> Result:
-        """See `Result.smooth`."""
-
-    def paths(self, result: Result, count: int, seed: int | None) -> Tensor:
-        """`(series, count, T, n)`."""
-
-    def forecast(self, result: Result, times: Any, inputs: Any) -> Result:
-        """See `Result.forecast`."""
-
-    def step_log_likelihoods(self, draws: Tensors | None) -> Tensor:
-        """`(draws, *batch, T)` for draws of the unknowns, or for the run's own values."""
-
-
-class _NoSource:
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        raise ValueError(
-            "This needs the method and model that made the result. Load it with "
-            "pj.load(path, model=...), or ask the filtered result and not a smoothed one."
-        )
-
-
-@dataclass
-class Info:
-    """What is not a tensor."""
-
-    method: str
-    model: str
-    batch: torch.Size
-    states: tuple[str, ...]
-    observed: tuple[str, ...]
-    engine: str
-    kind: str = "filtered"
-    positive: tuple[str, ...] = ()
-    calendar: Calendar | None = None
-    complete: bool = True
-    """False if `keep=` chose the history, so that the rest is not to be recomputed."""
-    notes: list[str] = field(default_factory=list)
-    sampled: bool = False
-    """Whether the states are a cloud, whose quantiles are not those of a Gaussian."""
-
-    @property
-    def axes(self) -> dict[str, tuple[str, ...]]:
-        names = dict.fromkeys(("initial_mean", "initial_cov", "process_cov"), self.states)
-        return {**names, "observation_cov": self.observed}
-
-
 def _levels(quantiles: Sequence[float] | Tensor) -> Tensor:
     levels = torch.as_tensor(quantiles, dtype=torch.float64, device="cpu")
     if levels.dim() != 1 or not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError(
-            f"`quantiles` must be a list of numbers from 0 to 1, such as [0.025, 0.975], not {quantiles!r}."
+            "`quantiles` must be a list of numbers from 0 to 1, such as [0.025, 0.975], not "
+            f"{quantiles!r}."
         )
     return levels
 
@@ -108,7 +52,7 @@ class Result:
     _series: Tensors
     _estimates: Estimates
     _state: State | None = None
-    _source: Any = field(default_factory=_NoSource)
+    _source: Any = field(default_factory=NoSource)
 
     def _shaped(self, tensor: Tensor, axis: int = 0) -> Tensor:
         batch, shape = self._info.batch, tensor.shape
@@ -210,7 +154,9 @@ class Result:
 
     @property
     def modes(self) -> dict[str, Tensor]:
-        """Separate solutions of a trajectory fit, likeliest first: `"weight"` and each unknown, `(*batch, modes, ...)`."""
+        """Separate solutions of a trajectory fit, likeliest first: `"weight"` and each unknown,
+        `(*batch, modes, ...)`.
+        """
         return {
             k.removeprefix("mode."): self._shaped(v)
             for k, v in self._series.items()
@@ -325,7 +271,7 @@ class Result:
                 0, mean.shape[:2]
             )
         else:
-            exact = self._info.sampled or not isinstance(self._source, _NoSource)
+            exact = self._info.sampled or not isinstance(self._source, NoSource)
             bands = self._source.state_quantiles(levels) if exact else None
         if bands is None:
             bands = (
@@ -402,7 +348,7 @@ class Result:
         return vars(self) | {
             "_source": type(source)(**source.recipe())
             if hasattr(type(source), "recipe") and self._info.kind == "filtered"
-            else _NoSource()
+            else NoSource()
         }
 
     def _derived(self, kind: str, history: Tensors, source: Any) -> Result:

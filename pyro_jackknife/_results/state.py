@@ -40,10 +40,15 @@ class State:
         for name, value in identity.items():
             if self._identity.get(name) != value:
                 raise ValueError(
-                    f"`state` was made with {name} = {self._identity.get(name)!r}, but this run has "
-                    f"{name} = {value!r}. Continue it with the method, model and params that made it."
+                    f"`state` was made with {name} = {self._identity.get(name)!r}, but this "
+                    "run has "
+                    f"{name} = {value!r}. Continue it with the method, model and params that "
+                    "made it."
                 )
 
     def __repr__(self) -> str:
         rows = int(self._position["row"].max())
-        return f"<State of {self._identity['method']} on {self._identity['model']}: batch {tuple(self._batch)}, after {rows} rows>"
+        return (
+            f"<State of {self._identity['method']} on {self._identity['model']}: batch "
+            f"{tuple(self._batch)}, after {rows} rows>"
+        )

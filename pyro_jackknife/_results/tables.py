@@ -106,7 +106,8 @@ def _headline(result: Result) -> list[str]:
         f" of {count} series" if info.batch else ""
     )
     lines = [
-        f"{info.method} on {info.model}: {info.kind} states for {size}, {info.engine} engine; {status}"
+        f"{info.method} on {info.model}: {info.kind} states for {size}, {info.engine} engine; "
+        f"{status}"
     ]
     if info.calendar:
         lines.append(f"Times are in {info.calendar.unit}s, and rates are per {info.calendar.unit}.")

@@ -11,13 +11,16 @@ from .._model.unknowns import as_tensor, names_of
 
 
 class Builtin(StateSpaceModel):
-    """A number fixes a parameter, a `PyroSample` or `PyroParam` makes it unknown, and so does None."""
+    """A number fixes a parameter, a `PyroSample` or `PyroParam` makes it unknown, and so does
+    None.
+    """
 
     def __init__(self, reserved: dict[str, Any]) -> None:
         super().__init__()
         if strangers := [name for name in reserved if name not in RESERVED]:
             raise TypeError(
-                f"{type(self).__name__} has no keyword {names_of(strangers)}. Beside its parameters it takes {names_of(RESERVED)}."
+                f"{type(self).__name__} has no keyword {names_of(strangers)}. Beside its "
+                f"parameters it takes {names_of(RESERVED)}."
             )
         self._defaults: set[str] = set()
         for name, value in reserved.items():
@@ -57,7 +60,8 @@ class Partial(Builtin):
         self.observed = (observed,) if isinstance(observed, str) else tuple(observed or self.states)
         if strangers := [name for name in self.observed if name not in self.states]:
             raise ValueError(
-                f"`observed` lists {names_of(strangers)}, but the states are {names_of(self.states)}."
+                f"`observed` lists {names_of(strangers)}, but the states are "
+                f"{names_of(self.states)}."
             )
         self._read = [self.states.index(name) for name in self.observed]
 

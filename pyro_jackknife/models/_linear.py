@@ -58,7 +58,8 @@ class LinearModel(Builtin):
         ):
             if value is not None and _shape(name, value) != shape:
                 raise ModelError(
-                    f"`{name}` has shape {_shape(name, value)}, but the other matrices make it {shape}."
+                    f"`{name}` has shape {_shape(name, value)}, but the other matrices make it "
+                    f"{shape}."
                 )
             self._declare(name, value)
         # Only one of the two may be a method.

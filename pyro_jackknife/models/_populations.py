@@ -94,7 +94,8 @@ class SIR(Partial):
 
 
 class HIV(Builtin):
-    """Target cells, infected cells and virus. The states are base-10 logarithms, and time is in days.
+    """Target cells, infected cells and virus. The states are base-10 logarithms, and time is in
+    days.
 
     T' = lam - d T - k V T; I' = k V T - delta I; V' = n delta I - c V. Data on all three identify
     `lam`, `k` and `delta`, which are unknown by default; the rest have published values.
