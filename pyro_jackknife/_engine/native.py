@@ -56,7 +56,8 @@ class Native:
         self.x, self.params = _example(xs, 2), _example(params, 1)
         self.starts = carry is None
         _check_size(self.x, self.params, _example(carry or {}, 1))
-        start, pending, body = None, None, {}
+        start, pending = None, None
+        body: dict[str, Any] = {}
         if carry is None:
             (start,), (self.carry,) = trace(self.graph, self._start, params=self.params)
         else:

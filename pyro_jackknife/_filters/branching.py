@@ -111,7 +111,9 @@ class Branching:
         y, scores = self.mover.stepper.xs["y"][row], moved["log_prob"]
         lost, scores = scores.isnan().sum(1), scores.nan_to_num(-torch.inf, torch.inf, -torch.inf)
         moved["state"] = x = gather_angles(moved["state"], self.angles)
-        record, idle, penalty = {}, None if self.whole else y.isnan().all(1), 0.0
+        record: Tensors = {}
+        penalty: Tensor | float = 0.0
+        idle = None if self.whole else y.isnan().all(1)
         if self.predicts:
             record, white = self._predict(moved, carry, y)
             if method.gate is not None:

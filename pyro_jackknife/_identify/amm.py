@@ -86,7 +86,7 @@ def _family(problem: Problem, method: str, degree: int) -> Family:
         raise _refuse("`observe` must rise or fall throughout [0, 1]")
     noise = system.gain(p, grid[0], grid[32:33], None).square().sum()
     test = torch.arange(coding.size, device=grid.device).add(1.3).cos().double()
-    points = torch.cat([test[None] * 0, torch.eye(coding.size).to(test), test[None]])
+    points = torch.cat([test[None] * 0, torch.diag(torch.ones_like(test)), test[None]])
     ratios = (
         torch.stack(
             [on(drift, grid, psi) - (grid if drift == "transition" else 0) for psi in points]

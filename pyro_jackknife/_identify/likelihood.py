@@ -221,11 +221,8 @@ class MaximumLikelihood(Method):
                 errors,
                 (1 / rough.information.diagonal(dim1=1, dim2=2)).sqrt().nan_to_num(torch.inf),
             )
-        objective, evaluate, options = (
-            objective.unpenalized(),
-            None,
-            {"tolerance": 1e-9, "trials": 300},
-        )
+        options: dict[str, Any] = {"tolerance": 1e-9, "trials": 300}
+        objective, evaluate = objective.unpenalized(), None
         if isinstance(self.filter, CloudFilter):
             evaluate, options = (
                 self._differenced(problem, coding, errors),
@@ -330,7 +327,7 @@ class MaximumLikelihood(Method):
         coding, carry = Coding(v.block for v in free.values()), result._state._carry
         if not isinstance(self.filter, GaussianFilter) or problem.carry is not None:
             return None
-        return Hindsight(problem, inner, coding, carry["#psi"], carry["#cov"])  # type: ignore[arg-type]
+        return Hindsight(problem, inner, coding, carry["#psi"], carry["#cov"])
 
     def _smooth(self, problem: Problem, result: Result, levels: Tensor | None = None) -> Tensors:
         hindsight = self._hindsight(problem, result)

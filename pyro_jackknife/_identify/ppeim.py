@@ -116,7 +116,7 @@ class _Run(Branching):
         first = (
             square
             if self.options.information is None
-            else square + self.options.information * torch.eye(self.coding.size).to(square)
+            else square + self.options.information * torch.diag_embed(torch.ones_like(self.guess))
         )
         tallies = dict.fromkeys(("count", "resets", "usual", "worst"), zeros)
         return (

@@ -41,7 +41,8 @@ class SubsetSelection:
 
     def __repr__(self) -> str:
         lines = [
-            f"{name:<24}{self.scores[name]:10.2e}{'' if name in self.identifiable else '  not identifiable'}"
+            f"{name:<24}{self.scores[name]:10.2e}"
+            + "  not identifiable" * (name not in self.identifiable)
             for name in self.ranking
         ]
         notes = [
@@ -104,7 +105,7 @@ def subset_selection(
         for block in [block for block in ranked if block.name in (at or ())]:
             psi[:, coding.slices[block.name]] = block.encode(
                 torch.as_tensor(at[block.name]).to(psi)
-            )  # type: ignore[index]
+            )
         objective = Objective(
             problem, Tangent(Trajectory(problem.system, frozenset()), coding), xs, problem.p, start
         )

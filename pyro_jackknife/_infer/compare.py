@@ -57,7 +57,7 @@ class Comparison:
                 continue
             label, (name, index) = entry
             values = {
-                method: draws[name][(slice(None), *index)].double().cpu()
+                method: draws[name][:, *index].double().cpu()
                 for method, draws in self.samples.items()
             }
             low, high = (
@@ -87,7 +87,7 @@ def _table(found: dict[str, Posterior], seconds: dict[str, float]) -> Any:
     rows = {}
     for label, (name, index) in _entries(found["jackknife"].draws).items():
         for method, (draws, checks) in found.items():
-            values = draws[name][(slice(None), *index)].double()
+            values = draws[name][:, *index].double()
             low, middle, high = values.quantile(values.new_tensor([0.025, 0.5, 0.975])).tolist()
             row = {
                 "estimate": middle,
@@ -135,7 +135,8 @@ def compare(
     program = functools.partial(
         method.pyro_model, y, times, inputs, params=params, start_time=start_time
     )
-    runs = {
+    start: Posterior
+    runs: dict[str, Any] = {
         "jackknife": lambda: by_jackknife(program, 4000),
         "svi": lambda: by_svi(program, start, 4000, svi_steps),
         "nuts": lambda: by_nuts(program, start, num_samples, warmup_steps, num_chains),

@@ -140,7 +140,7 @@ class AutoJackknife(_OwnNames):
             hessian, scores, prior = (
                 torch.stack([a[k] - b[k] for a, b in zip(above, below, strict=True)]) / 0.1
                 for k in (1, 2, 3)
-            )  # type: ignore[operator]
+            )
             hessian, prior = ((v @ root + (v @ root).T) / 2 for v in (hessian, prior))
             values, vectors = torch.linalg.eigh(hessian)
             whitened = vectors / values.abs().clamp(min=1e-6) @ vectors.T

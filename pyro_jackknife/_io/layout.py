@@ -27,6 +27,9 @@ def _lines(numbers: Sequence[int]) -> str:
 def _blocks(grid: Any) -> list[tuple[list[int], list[int]]]:
     """Runs of data lines, each with the other lines above it. The last may have no data."""
     sample = grid.iloc[:: max(len(grid) // 300, 1)]
+    # Title lines seldom hold two values, so the lines that do show which columns have data.
+    rich = sample.map(is_value).sum(axis=1) > 1
+    sample = sample[rich] if rich.any() else sample
     valued = [
         c
         for c in grid.columns

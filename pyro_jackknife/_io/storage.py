@@ -64,7 +64,7 @@ def _pack(value: Any, tensors: dict[str, Tensor]) -> Any:
             value._fields
             if isinstance(value, tuple)
             else [f.name for f in dataclasses.fields(value)]
-        )  # type: ignore[attr-defined]
+        )
         return {"class": name, "fields": {k: _pack(getattr(value, k), tensors) for k in names}}
     if isinstance(value, Mapping):
         return {"dict": {k: _pack(v, tensors) for k, v in value.items()}}

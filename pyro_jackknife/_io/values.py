@@ -34,7 +34,7 @@ MISSING = {
 OVERFLOW = re.compile(
     r"ovrflw|overflow|over|ovf|#?sat|saturated|#{2,}|\*{2,}|\?{2,}|#div/0!|#value!|#num!", re.I
 )
-NUMBER = re.compile(r"[-+−]?(?=[.,]?\d)[\d.,'’ \xa0\u202f]*(?:[eE][-+]?\d+)?")
+NUMBER = re.compile(r"[-+−]?(?=[.,]?\d)[\d.,'’ \xa0\u202f]*(?:[eE][-+−]?\d+)?")
 CLOCK = re.compile(r"(?:(\d+)[. ])?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.I)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = re.compile(

@@ -230,7 +230,7 @@ def curve_fit(
     noise = variance.sqrt().reshape(batch) if sigma is None else as_tensor(sigma, device)
     return CurveFit(
         *(v.reshape((*batch, *v.shape[1:])) for v in found), noise, weak.reshape(*batch, p)
-    )  # type: ignore[call-arg]
+    )
 
 
 def _warn(converged: Tensor, members: Tensor, weak: Tensor) -> None:

@@ -3,6 +3,7 @@
 Each row then gives a term of the prediction-error objective: its cost, gradient and information.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -82,7 +83,7 @@ class Tangent:
 
         return push_forward(cost, (psi,), (_identity(psi),))
 
-    def _push(self, fn: object, belief: Tensors, p: Tensors) -> tuple:
+    def _push(self, fn: Callable, belief: Tensors, p: Tensors) -> tuple:
         psi = self.psi(belief, p)
         own = {k: belief[k] for k in self.varied}
         slopes = {k: belief[f"d_{k}"] for k in self.varied}
@@ -90,7 +91,7 @@ class Tangent:
             lambda own, psi: fn({**belief, **own}, self.values(psi, p)),
             (own, psi),
             (slopes, _identity(psi)),
-        )  # type: ignore[operator]
+        )
 
     def first(self, psi: Tensor, p: Tensors) -> Tensors:
         """The inner filter's first belief."""
@@ -223,7 +224,7 @@ class Online(Tangent):
             ).exp()
             prior = torch.diag(p["@curvature"])
             information = prior + (information - prior) * change * change[:, None]
-        mean = self.inner.bounded(found.mean + delta @ term.slopes.mean, found.factor)  # type: ignore[union-attr]
+        mean = self.inner.bounded(found.mean + delta @ term.slopes.mean, found.factor)
         after = self._after(belief, term) | {
             "mean": mean,
             "psi": psi + delta,

@@ -16,12 +16,12 @@ Map = Callable[[Tensor], Tensor]
 
 
 class Span(NamedTuple):
-    """A step from `t` to `t + h`. No two steps of a run share an `index`."""
+    """A step from `t` to `t + h`. No two steps of a run share a `number`."""
 
     t: Tensor
     h: Tensor
     u: Drive
-    index: Tensor
+    number: Tensor
 
 
 class Algebra(Protocol[B]):

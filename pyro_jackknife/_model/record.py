@@ -274,7 +274,7 @@ class Recorder(TorchFunctionMode):
                 "draws random numbers. Describe the noise with process_cov, diffusion or "
                 "observation_dist, and read each PyroSample as an attribute of `self`."
             )
-        if name == "get" and func.__self__ is Tensor.data:  # type: ignore[comparison-overlap]
+        if name == "get" and func.__self__ is Tensor.data:
             name = "detach"
         elif name in _QUERIES and not isinstance(answer := func(*args, **kwargs), Tensor):
             return answer

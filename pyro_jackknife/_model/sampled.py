@@ -59,7 +59,7 @@ class Sampled:
         return {"state": reflect_positive(x, system.marks(system.positive))}
 
     def predict(self, belief: Tensors, span: Span, p: Tensors) -> Tensors:
-        draws = _Draws(self.system, fold(p["@key"], span.index))
+        draws = _Draws(self.system, fold(p["@key"], span.number))
         return {"state": advance(self.system, draws, belief["state"], span, p)}
 
     def probe(self, belief: Tensors, p: Tensors) -> tuple[Probe, Tensors]:

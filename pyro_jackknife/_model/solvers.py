@@ -142,7 +142,7 @@ class _Solve(torch.autograd.Function):
     """torchdiffeq under `torch.func`. Derivatives solve the variational equation, to any order."""
 
     @staticmethod
-    def forward(x: Tensor, theta: Tensor, clock: Tensor, *how: Any) -> Tensor:  # type: ignore[override]
+    def forward(x: Tensor, theta: Tensor, clock: Tensor, *how: Any) -> Tensor:
         return _odeint(*(v.reshape(-1, v.shape[-1]) for v in (x, theta, clock)), *how).reshape(
             x.shape
         )
@@ -181,11 +181,11 @@ class _Solve(torch.autograd.Function):
         return solved[..., n:].unflatten(-1, (n, width))
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple:
         n, with_theta = grad.shape[-1], ctx.needs_input_grad[1]
         pulled = (grad[..., None] * _Solve._jacobian(ctx, with_theta)).sum(-2)
         return pulled[..., :n], pulled[..., n:] if with_theta else None, None, None, None, None
 
     @staticmethod
-    def jvp(ctx: Any, d_x: Tensor, d_theta: Tensor, *_: Any) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, d_x: Tensor, d_theta: Tensor, *_: Any) -> Tensor:
         return (_Solve._jacobian(ctx, True) * torch.cat([d_x, d_theta], -1)[..., None, :]).sum(-1)

@@ -1,7 +1,7 @@
 """The one time loop: cross each gap, in substeps if need be, and then take in the observation."""
 
 from collections.abc import Hashable
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 import torch
@@ -160,5 +160,5 @@ def recurrence(recursion: Recursion, passes: int | None = None) -> Recurrence:
     loop = (
         Loop(_pending, lambda *args: _substep(recursion, *args), passes) if system.stepped else None
     )
-    key: Hashable = recursion
+    key = cast(Hashable, recursion)
     return Recurrence(step, start, loop, key)

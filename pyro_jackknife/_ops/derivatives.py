@@ -19,5 +19,5 @@ def value_and_jacobians(
 
 def push_forward(fn: Callable[..., Any], args: tuple, tangents: tuple) -> tuple[Any, Any]:
     """`fn(*args)` and its derivatives along several directions, stacked on the first axis."""
-    values, slopes = torch.func.vmap(lambda along: torch.func.jvp(fn, args, along))(tangents)
+    values, slopes, *_ = torch.func.vmap(lambda along: torch.func.jvp(fn, args, along))(tangents)
     return tree_map(lambda v: v[0], values), slopes

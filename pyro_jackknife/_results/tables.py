@@ -21,7 +21,7 @@ def entries(result: Result) -> Iterator[tuple[str, str, tuple[int, ...]]]:
     """The label, the unknown and the index of each estimated number."""
     for block in result._estimates.coding:
         names = result._info.axes.get(block.name, ())
-        indices = list(itertools.product(*map(range, block.shape)))
+        indices: list[Any] = list(itertools.product(*map(range, block.shape)))
         if block.kind == "noise":
             indices = [(i, i) for i in block.variances] + [(j, i) for i, j in block.correlations]
         for index in indices:
@@ -66,7 +66,7 @@ def summary(result: Result, level: float) -> Any:
         )
     table = pd.DataFrame(index=index)
     for column, values in columns.items():
-        cells = [_array(values[name][(slice(None), *at)]) for _, name, at in found]
+        cells = [_array(values[name][:, *at]) for _, name, at in found]
         table[column] = np.stack(cells, 1).ravel() if cells else []
     noise = {block.name for block in estimates.coding if block.kind == "noise"}
     variance = np.tile(
