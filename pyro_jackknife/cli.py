@@ -232,8 +232,9 @@ def _model(args: argparse.Namespace) -> StateSpaceModel:
         raise DataError(
             f"--model {args.model} could not be built: {type(error).__name__}: {error}"
         ) from None
-    if args.scheduler:
-        require("cloudpickle", "dask").register_pickle_by_value(module)
+    finally:
+        # A cluster cannot import this module, so its class has to travel whole.
+        del sys.modules[spec.name]
     return model
 
 
@@ -296,7 +297,7 @@ def _sample(
         with pyro.get_param_store().scope():
             start = posterior.by_jackknife(program, 1000)
             found = (
-                posterior.by_svi(program, start, 1000, 500)
+                posterior.by_svi(program, 1000, 500)
                 if args.method == "svi"
                 else posterior.by_nuts(program, start, 1000, 250, 2)
             )

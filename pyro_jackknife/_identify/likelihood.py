@@ -262,7 +262,13 @@ class MaximumLikelihood(Method):
         if shared is not None:
             live = fit.cost.isfinite()
             fit.information[live] = pool(fit.gradient[live], fit.information[live], shared)[1]
-        return fit._replace(converged=fit.converged | isinstance(self.filter, CloudFilter))
+        # Scoring can circle a flat maximum; a few hundredths of a standard error from it is enough.
+        left = (fit.gradient[:, None] @ scaled_inverse(fit.information) @ fit.gradient[..., None])[
+            :, 0, 0
+        ]
+        return fit._replace(
+            converged=fit.converged | (left < 1e-3) | isinstance(self.filter, CloudFilter)
+        )
 
     def _at(self, problem: Problem, estimates: Estimates) -> Problem:
         """The filter's own problem at the estimates."""

@@ -138,7 +138,7 @@ def compare(
     start: Posterior
     runs: dict[str, Any] = {
         "jackknife": lambda: by_jackknife(program, 4000),
-        "svi": lambda: by_svi(program, start, 4000, svi_steps),
+        "svi": lambda: by_svi(program, 4000, svi_steps),
         "nuts": lambda: by_nuts(program, start, num_samples, warmup_steps, num_chains),
     }
     found, seconds = {}, {}

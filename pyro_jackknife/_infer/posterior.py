@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pyro
 import torch
 from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO
-from pyro.infer.autoguide import AutoMultivariateNormal, init_to_value
+from pyro.infer.autoguide import init_to_value
 from pyro.optim import ClippedAdam
 from torch import Tensor
 from torch.distributions import biject_to
@@ -74,17 +74,16 @@ def by_jackknife(model: Callable, draws: int) -> Posterior:
     return Posterior(_guide_draws(AutoJackknife(model).fit(), draws), {})
 
 
-def _medians(start: Posterior) -> Callable:
-    return init_to_value(
-        values={
-            k: v.median(0).values if v.dim() == 1 else v.mean(0) for k, v in start.draws.items()
+def by_svi(model: Callable, draws: int, steps: int) -> Posterior:
+    """A full-rank Gaussian, trained from the jackknife's in steps that suit its width."""
+    guide = AutoJackknife(model).fit()
+    width = float(guide.get_posterior().stddev.detach().log().mean().exp())
+    optimizer = ClippedAdam(
+        lambda name: {
+            "lr": 0.2 * width if name.endswith("loc") else 0.03,
+            "lrd": 0.05 ** (1 / steps),
         }
     )
-
-
-def by_svi(model: Callable, start: Posterior, draws: int, steps: int) -> Posterior:
-    guide = AutoMultivariateNormal(model, init_loc_fn=_medians(start), init_scale=0.02)
-    optimizer = ClippedAdam({"lr": 0.03, "lrd": 0.03 ** (1 / steps)})
     svi = SVI(model, guide, optimizer, Trace_ELBO(num_particles=8, vectorize_particles=True))
     losses = torch.tensor([svi.step() for _ in progress(range(steps), "SVI")], device="cpu")
     # How much the ELBO rose between the last two tenths of the run; near 0 once it has converged.
@@ -153,6 +152,8 @@ def as_result(
         coordinates[0].T.cov().view(1, coding.size, -1),
         coordinates,
     )
+    for wanted in ("cov", "predicted", "predicted_std"):
+        result._flat(wanted)
     result._info.method = name
     result._series["status"].clamp_(min=0 if settled(posterior) else NOT_CONVERGED)
     return result
