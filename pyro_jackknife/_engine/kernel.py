@@ -113,6 +113,7 @@ class Kernel(Emitter):
             offsets = ", ".join(f"i64 {i}" for i in range(self.width))
             lanes = self.let(f"add {whole} {lanes}, <{offsets}>")
             last = self.splat("i64", self.let("sub i64 %last, 1"))
+            self.live = self.let(f"icmp sle {whole} {lanes}, {last}")
             lanes = self.call(whole, f"llvm.smin.v{self.width}i64", (whole, lanes), (whole, last))
         for key, (index, buffer) in self.buffers.items():
             base = self.rows[key] = self.let(f"inttoptr i64 {self.entry(index)} to ptr")
@@ -144,6 +145,23 @@ class Kernel(Emitter):
             self.do(f"store double {value}, ptr {where}")
             return ""
         common = ((pointers, where), ("i32", "8"), (self.types[bool], self.literal(True)))
+        if buffer.sharing == OWN and buffer.size == 1 and not buffer.timed:
+            # These lanes lie side by side, so they need no gather.
+            first = self.let(f"extractelement {pointers} {where}, i32 0")
+            plain, kind = (
+                (("ptr", first), ("i32", "8"), (self.types[bool], self.live)),
+                f"v{w}f64.p0",
+            )
+            if value is None:
+                last = self.splat(
+                    "double",
+                    self.let(
+                        "load double, ptr "
+                        f"{self.let(f'extractelement {pointers} {where}, i32 {w - 1}')}"
+                    ),
+                )
+                return self.call(self.real, f"llvm.masked.load.{kind}", *plain, (self.real, last))
+            return self.call("void", f"llvm.masked.store.{kind}", (self.real, value), *plain)
         suffix = f"v{w}f64.v{w}p0"
         if value is None:
             return self.call(

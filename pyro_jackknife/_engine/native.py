@@ -5,6 +5,7 @@ scan.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +24,11 @@ MAX_ELEMENTS = 2500
 
 def _example(tensors: Tensors, axes: int) -> Tensors:
     return {k: torch.ones(v.shape[axes:], dtype=v.dtype, device="cpu") for k, v in tensors.items()}
+
+
+def _empty(shape: tuple[int, ...]) -> Tensor:
+    """NumPy asks for huge pages, which spares a long history most of its page faults."""
+    return torch.from_numpy(np.empty(shape))
 
 
 def _check_size(*groups: Tensors) -> None:
@@ -124,14 +130,10 @@ class Native:
         """Run the scan. With `trail`, also store the carry before every step."""
         made = {
             "final": {k: torch.empty((lanes, *v.shape), **_F64) for k, v in self.carry.items()},
-            "outputs": {
-                k: torch.empty((lanes, steps, *v.shape), **_F64) for k, v in self.outputs.items()
-            },
+            "outputs": {k: _empty((lanes, steps, *v.shape)) for k, v in self.outputs.items()},
         }
         if trail:
-            made["trail"] = {
-                k: torch.empty((lanes, steps, *v.shape), **_F64) for k, v in self.carry.items()
-            }
+            made["trail"] = {k: _empty((lanes, steps, *v.shape)) for k, v in self.carry.items()}
         return made, self._launch(trail, self.blocks, {**inputs, **made}, lanes, steps)
 
     def trace_backward(self, key: tuple) -> Blocks | None:

@@ -68,7 +68,9 @@ class Stepper:
         return made
 
     def _shortcut(self, native: Native, groups: dict[str, Tensors], made: Tensors) -> None:
-        if native.work(self.lanes, 1) < SMALL_WORK and len(made) == len(groups["final"]) + len(
+        # Between rows torch's own threads are still spinning, so more of ours pay only on long
+        # steps.
+        if native.work(self.lanes, 1) < 20 * SMALL_WORK and len(made) == len(groups["final"]) + len(
             groups["outputs"]
         ):
             table = array.array("q", [1, self.stop.buffer_info()[0], 0])

@@ -76,6 +76,7 @@ class Branching:
             .to(method.dtype)
             .expand(len(keys), -1)
         )
+        self.none_lost = torch.zeros_like(keys, dtype=torch.int64)
         self.angles = system.marks(system.angles)
         self.checks: list[tuple[Tensor, Tensor]] = []
         self.lost, self.lowest, self.crowd = (
@@ -109,7 +110,13 @@ class Branching:
     def weigh(self, carry: Tensors, moved: Tensors, row: int) -> tuple[Tensors, Tensors]:
         method, keep, run = self.method, self.keep, carry["run"]
         y, scores = self.mover.stepper.xs["y"][row], moved["log_prob"]
-        lost, scores = scores.isnan().sum(1), scores.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+        lost = self.none_lost
+        # On the CPU it is free to ask first, and one sum is quicker than two more passes.
+        if self.mover.stepper.engine != "native" or math.isnan(scores.sum().item()):
+            lost, scores = (
+                scores.isnan().sum(1),
+                scores.nan_to_num(-torch.inf, torch.inf, -torch.inf),
+            )
         moved["state"] = x = gather_angles(moved["state"], self.angles)
         record: Tensors = {}
         penalty: Tensor | float = 0.0
@@ -134,13 +141,13 @@ class Branching:
                 scores = torch.where(skip[:, None], 0.0, scores)
                 idle, record["outliers"] = skip if idle is None else idle | skip, skip.to(y.dtype)
         scores = scores + carry["log_weights"]
-        top = scores.detach().amax(1, keepdim=True)
-        weights = (scores - top).exp()
-        total = weights.sum(1, keepdim=True)
-        weights, density = weights / total, (total.log() + top)[:, 0]
+        logs = scores.log_softmax(1)
+        weights, density = logs.exp(), scores.amax(1) - logs.amax(1)
         if idle is not None:
+            # An idle row keeps its weights as they are, however many particles there happen to be.
+            logs = torch.where(idle[:, None], scores, logs)
             density = torch.where(idle & density.isfinite(), 0.0, density)
-        ess = torch.linalg.vecdot(weights, weights).detach().reciprocal()
+        ess = torch.linalg.vector_norm(weights.detach(), dim=1) ** -2
         self._watch(lost, ess, row)
         record |= describe(self.problem, keep, x, weights) | {
             "step_log_likelihood": density + penalty if method.gate else density
@@ -149,7 +156,7 @@ class Branching:
             record["ess"] = ess
         go = None if method.threshold >= 1 else ess < method.threshold * method.particles
         go = go if idle is None else ~idle if go is None else go & ~idle
-        after, parents = self._branch(moved, scores, density, weights, go, row)
+        after, parents = self._branch(moved, logs, weights, go, row)
         if "smoother" in keep:
             record |= {"after": x, "weights": weights, "parents": parents}
         return {**after, "run": run}, record
@@ -157,8 +164,7 @@ class Branching:
     def _branch(
         self,
         moved: Tensors,
-        scores: Tensor,
-        density: Tensor,
+        logs: Tensor,
         weights: Tensor,
         go: Tensor | None,
         row: int,
@@ -166,22 +172,22 @@ class Branching:
         method, even = self.method, self.even
         belief = {k: v for k, v in moved.items() if k.endswith("state")}
         if go is not None and go.is_cpu and not go.any():
-            return {**belief, "log_weights": scores - density[:, None]}, self.places.expand_as(even)
+            return {**belief, "log_weights": logs}, self.places.expand_as(even)
         if method.branching == "coupled":
             parents = systematic(weights.detach(), self.offsets[row], self.slots)
         else:
             parents, population = independent(weights.detach(), self.offsets[row], method.particles)
             even = torch.where(self.places < population[:, None], even[:, :1], -torch.inf)
             self.crowd = torch.maximum(self.crowd, population.nan_to_num())
-        if scores.requires_grad:
+        if logs.requires_grad:
             # The stop-gradient estimator: this adds zero, and the derivative of each parent's
             # weight.
-            picked = (scores - density[:, None]).gather(1, parents).clamp(min=-1e30)
+            picked = logs.gather(1, parents).clamp(min=-1e30)
             even = even + (picked - picked.detach())
         if go is not None:
             parents, even = (
                 torch.where(go[:, None], parents, self.places),
-                torch.where(go[:, None], even, scores - density[:, None]),
+                torch.where(go[:, None], even, logs),
             )
         after = {k: pick(v, parents) for k, v in belief.items()}
         if method.jitter:
