@@ -1,4 +1,4 @@
-"""The experiments of Kouritzin's paper on AMM and PPEIM. Run `python -m
+"""The experiments of the paper by Kouritzin and others on AMM and PPEIM. Run `python -m
 benchmarks.particle_paper [DIR]`.
 """
 

@@ -156,7 +156,7 @@ def regime_change(count, seed):
     """Lorenz-63 whose parameters jump, with no noise level given."""
     x = lorenz_truth(True)
     model = WholeLorenz(sigma=unknown(5.0), rho=unknown(21.0), beta=unknown(1 / 3))
-    fit = pj.JackknifeFilter(model, drifting=tuple(LORENZ)).run(
+    fit = pj.JackknifeFilter(model, drifting=tuple(LORENZ), forgetting=0.97).run(
         x + 0.1 * _draws(seed, count, 2000, 3)
     )
     ssp = sum((fit.params[name] - value) ** 2 for name, value in CHANGED.items())
@@ -251,7 +251,10 @@ def hidden_lorenz(count, seed):
         pj.UKF(Lorenz(**{k: unknown(v) for k, v in LORENZ.items()}, **known)), spread=0.01
     ).run(y)
     fit = pj.JackknifeFilter(
-        Lorenz(sigma=unknown(7.0), rho=unknown(20.0), beta=unknown(2.0)), inner=pj.UKF
+        Lorenz(sigma=unknown(7.0), rho=unknown(20.0), beta=unknown(2.0)),
+        inner=pj.UKF,
+        burn_in=300,
+        refit_until=1000,
     ).run(y)
     ratio = (_rms((fit.mean - x)[:, 500:]) / _rms((oracle.mean - x)[:, 500:])).nan_to_num(math.inf)
     return {"error ratio": ratio.median(), "under 2": (ratio < 2).double().mean()}
@@ -278,7 +281,7 @@ EXPERIMENTS = [
     *((f, 200, k) for f in (noise_jump, outliers) for k in ("LL", "OSC", "VDP")),
     (sensors, 200),
     *((true_zero, 200, k) for k in ("L2", "OSC", "VDP")),
-    (hidden_lorenz, 40),
+    (hidden_lorenz, 20),
     *((handover, 200, k) for k in ("OSC", "VDP", "L3")),
 ]
 

@@ -260,7 +260,6 @@ def test_drifting_parameters_of_the_logistic():
     assert min(robustness.drifting(200, SEED).values()) >= 0.85
 
 
-@not_reached
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyro_jackknife.FilterWarning")
 def test_a_regime_change_with_no_noise_level_given():

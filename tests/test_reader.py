@@ -136,6 +136,7 @@ def test_nothing_is_dropped_or_changed_silently(read, content, notice):
         ("t;v\n0;1,234\n1;2,345\n", {}, "--decimal"),
         ("t,v\n0,1\n1,2\n\nt,w\n0,3\n1,4\n", {}, "--table"),
         ("t,who,v\n0,a,1\n0,b,2\n1,a,3\n", {}, "--group"),
+        ("v,day\n1,2024-01-13\n2,2024-01-14\n", {}, "Choose with --time"),
         ("t,v\n23:00,1\n23:30,2\n0:10,3\n", {}, "midnight"),
         ("t,v\n0,1\n1,oops\n2,3\n", {}, "Line 3.*'oops'.*--missing"),
         ("t,v\n0,1\n1,inf\n2,3\n", {}, "not a finite number"),

@@ -1,4 +1,6 @@
-"""The branching particle filter of Kouritzin's paper, normalised to a fixed target population."""
+"""The branching particle filter of the paper by Kouritzin and others, normalised to a fixed
+target population.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The asymptotic method of moments of Kouritzin's paper."""
+"""The asymptotic method of moments of the paper by Kouritzin and others."""
 
 from __future__ import annotations
 

@@ -333,7 +333,7 @@ class MaximumLikelihood(Method):
         coding, carry = Coding(v.block for v in free.values()), result._state._carry
         if not isinstance(self.filter, GaussianFilter) or problem.carry is not None:
             return None
-        return Hindsight(problem, inner, coding, carry["#psi"], carry["#cov"])
+        return Hindsight(problem, inner, coding, carry["#psi"], carry["#cov"])  # type: ignore[arg-type]
 
     def _smooth(self, problem: Problem, result: Result, levels: Tensor | None = None) -> Tensors:
         hindsight = self._hindsight(problem, result)

@@ -51,7 +51,7 @@ def inverse_powers(
         fit = Polynomial(differences).trim(1e-7)(share)
         return table([fit**k for k in range(highest + 1)])
     series = [
-        Chebyshev.interpolate(lambda z, k=k: inverse(z) ** k, degree, domain)
+        Chebyshev.interpolate(lambda z, k=k: inverse(z) ** k, degree, domain)  # type: ignore[misc]
         for k in range(highest + 1)
     ]
     return table([s.convert(kind=Polynomial) for s in series])

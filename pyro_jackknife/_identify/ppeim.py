@@ -1,4 +1,4 @@
-"""The particle prediction error identification method of Kouritzin's paper."""
+"""The particle prediction error identification method of the paper by Kouritzin and others."""
 
 from __future__ import annotations
 

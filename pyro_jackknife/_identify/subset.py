@@ -104,7 +104,7 @@ def subset_selection(
         psi = start["@guess"].clone()
         for block in [block for block in ranked if block.name in (at or ())]:
             psi[:, coding.slices[block.name]] = block.encode(
-                torch.as_tensor(at[block.name]).to(psi)
+                torch.as_tensor(at[block.name]).to(psi)  # type: ignore[index]
             )
         objective = Objective(
             problem, Tangent(Trajectory(problem.system, frozenset()), coding), xs, problem.p, start

@@ -87,7 +87,7 @@ def _table(found: dict[str, Posterior], seconds: dict[str, float]) -> Any:
     rows = {}
     for label, (name, index) in _entries(found["jackknife"].draws).items():
         for method, (draws, checks) in found.items():
-            values = draws[name][:, *index].double()
+            values = draws[name][:, *index].double()  # type: ignore[index]
             low, middle, high = values.quantile(values.new_tensor([0.025, 0.5, 0.975])).tolist()
             row = {
                 "estimate": middle,

@@ -138,7 +138,7 @@ class AutoJackknife(_OwnNames):
                 inverse = inverse / 100
                 continue
             hessian, scores, prior = (
-                torch.stack([a[k] - b[k] for a, b in zip(above, below, strict=True)]) / 0.1
+                torch.stack([a[k] - b[k] for a, b in zip(above, below, strict=True)]) / 0.1  # type: ignore[misc]
                 for k in (1, 2, 3)
             )
             hessian, prior = ((v @ root + (v @ root).T) / 2 for v in (hessian, prior))

@@ -79,7 +79,7 @@ def by_svi(model: Callable, draws: int, steps: int) -> Posterior:
     guide = AutoJackknife(model).fit()
     width = float(guide.get_posterior().stddev.detach().log().mean().exp())
     optimizer = ClippedAdam(
-        lambda name: {
+        lambda name: {  # type: ignore[arg-type]
             "lr": 0.2 * width if name.endswith("loc") else 0.03,
             "lrd": 0.05 ** (1 / steps),
         }

@@ -103,13 +103,15 @@ class Target:
             if site["type"] != "sample" or site_is_subsample(site):
                 continue
             if isinstance(site["fn"], FilterDistribution) and name in self.observed:
-                steps = site["fn"].step_log_prob(site["value"]).movedim(-1, 0)
+                steps = site["fn"].step_log_prob(site["value"]).movedim(-1, 0)  # type: ignore[arg-type]
                 terms[name] = scale_and_mask(
                     steps[: max(round(share * len(steps)), 1)], site["scale"], site["mask"]
                 )
                 continue
             density = scale_and_mask(
-                site["fn"].log_prob(site["value"]), site["scale"], site["mask"]
+                site["fn"].log_prob(site["value"]),
+                site["scale"],
+                site["mask"],  # type: ignore[attr-defined]
             ).double()
             if name in self.observed:
                 # Sites in the same plates describe the same data points.

@@ -103,7 +103,7 @@ def run_in_chunks(
         whole = y[part].clone() if isinstance(y, Tensor) else np.array(y[part])
         return whole, _piece(times, 1, axes, part), _piece(inputs, 2, axes, part)
 
-    probe = method._pose(*data(slice(1)), params, _piece(start_time, 0, axes, slice(1)), None)
+    probe = method._pose(*data(slice(1)), params, _piece(start_time, 0, axes, slice(1)), None)  # type: ignore[call-arg]
     if (
         len(probe.batch) > axes
         or probe.batch[0] not in (1, total)

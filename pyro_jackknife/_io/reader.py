@@ -64,6 +64,16 @@ def _time_columns(frame: Any, time: Any, taken: list[str]) -> list[str]:
     if time is not None:
         return [_find(frame, name, "--time") for name in _listed(time)]
     rest = [c for c in frame.columns if c not in taken]
+    dated = [c for c in rest[1:] if _mostly(values.DATE, frame[c])]
+    if (
+        dated
+        and _mostly(values.NUMBER, frame[rest[0]])
+        and not _mostly(values.DATE, frame[rest[0]])
+    ):
+        raise DataError(
+            f"The time could be the first column, {rest[0]!r}, or the dates in {dated[0]!r}. "
+            "Choose with --time."
+        )
     clock = re.compile(rf"{values.CLOCK.pattern}|\d\d?\.\d\d\.\d\d", re.I)
     return (
         rest[:2]

@@ -37,7 +37,7 @@ def _methods(base: type = Method) -> dict[str, type]:
     found = (
         {base.__name__: base} if base.__module__.startswith(__package__.partition(".")[0]) else {}
     )
-    for cls in base.__subclasses__():
+    for cls in base.__subclasses__():  # type: ignore[var-annotated]
         found |= _methods(cls)
     return found
 
@@ -61,9 +61,9 @@ def _pack(value: Any, tensors: dict[str, Tensor]) -> Any:
     name = type(value).__name__
     if (_RECORDS | _methods()).get(name) is type(value):
         names = (
-            value._fields
+            value._fields  # type: ignore[attr-defined]
             if isinstance(value, tuple)
-            else [f.name for f in dataclasses.fields(value)]
+            else [f.name for f in dataclasses.fields(value)]  # type: ignore[arg-type]
         )
         return {"class": name, "fields": {k: _pack(getattr(value, k), tensors) for k in names}}
     if isinstance(value, Mapping):

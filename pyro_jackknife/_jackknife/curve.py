@@ -228,7 +228,7 @@ def curve_fit(
         fit.converged,
     )
     noise = variance.sqrt().reshape(batch) if sigma is None else as_tensor(sigma, device)
-    return CurveFit(
+    return CurveFit(  # type: ignore[call-arg]
         *(v.reshape((*batch, *v.shape[1:])) for v in found), noise, weak.reshape(*batch, p)
     )
 

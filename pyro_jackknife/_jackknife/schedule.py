@@ -156,9 +156,15 @@ class Schedule:
             method.engine,
         )
         inverse = scaled_inverse(own["information"][series])
-        return inverse, (
-            cov.diagonal(dim1=1, dim2=2) / inverse.diagonal(dim1=1, dim2=2)
-        ).nan_to_num(1.0).clamp(min=1).sqrt()
+        ratio = cov.diagonal(dim1=1, dim2=2) / inverse.diagonal(dim1=1, dim2=2)
+        # The initial state rests on the first few terms, so deleting those says nothing about it.
+        first = [
+            k in ("initial_mean", "@offset")
+            for k, v in self.free.items()
+            for _ in range(v.block.size)
+        ]
+        ratio = torch.where(torch.tensor(first, device=ratio.device), 1.0, ratio)
+        return inverse, ratio.nan_to_num(1.0).clamp(min=1).sqrt()
 
     def refit(self, series: Tensor, end: Tensor, first_time: bool) -> None:
         """Fit on rows up to `end`, from the cold starts and from the present estimate."""

@@ -224,7 +224,7 @@ class Online(Tangent):
             ).exp()
             prior = torch.diag(p["@curvature"])
             information = prior + (information - prior) * change * change[:, None]
-        mean = self.inner.bounded(found.mean + delta @ term.slopes.mean, found.factor)
+        mean = self.inner.bounded(found.mean + delta @ term.slopes.mean, found.factor)  # type: ignore[union-attr]
         after = self._after(belief, term) | {
             "mean": mean,
             "psi": psi + delta,

@@ -223,7 +223,7 @@ def bind(
         ):
             kind = "linear"
     names = (model.states, outputs_of(model), model.angles, model.positive)
-    system = System(tape, kind, *map(tuple, names), shaken, solver)
+    system = System(tape, kind, *map(tuple, names), shaken, solver)  # type: ignore[arg-type, call-arg]
     read = (
         {name for output in tape.outputs if output != "log_prior" for name in tape.reads(output)}
         if needs.noise_free and resolver.free

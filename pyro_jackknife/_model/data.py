@@ -157,7 +157,8 @@ class Data:
 
     def to(self, device: torch.device) -> "Data":
         return replace(
-            self, **{k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)}
+            self,
+            **{k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)},  # type: ignore[arg-type]
         )
 
 

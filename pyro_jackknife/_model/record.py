@@ -258,7 +258,7 @@ class Recorder(TorchFunctionMode):
                 for a in args
             ]
         )
-        result = _EMPTY.get(name, func)(*args, **kwargs)
+        result = _EMPTY.get(name, func)(*args, **kwargs)  # type: ignore[operator]
         return (
             result.double()
             if isinstance(result, Tensor) and result.dtype is torch.float32
@@ -298,7 +298,7 @@ class Recorder(TorchFunctionMode):
             if name in ("full_like", "new_full") and isinstance(args[-1], Tensor):
                 ones = (torch.ones_like if name == "full_like" else Tensor.new_ones)(*args[:-1])
                 return self._apply(torch.mul, "mul", (ones, args[-1]), {})
-            return _EMPTY.get(name, func)(*args, **kwargs)
+            return _EMPTY.get(name, func)(*args, **kwargs)  # type: ignore[operator]
         if (
             name == "getitem"
             and self._varies(args[1])

@@ -143,7 +143,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, theta: Tensor, clock: Tensor, *how: Any) -> Tensor:
-        return _odeint(*(v.reshape(-1, v.shape[-1]) for v in (x, theta, clock)), *how).reshape(
+        return _odeint(*(v.reshape(-1, v.shape[-1]) for v in (x, theta, clock)), *how).reshape(  # type: ignore[arg-type]
             x.shape
         )
 

@@ -41,7 +41,7 @@ def find_unknowns(model: nn.Module) -> dict[str, Unknown]:
     for path, module in model.named_modules():
         prefix, own = path and path + ".", vars(module)
         priors = {}
-        for name, declared in _decorated(type(module)):
+        for name, declared in _decorated(type(module)):  # type: ignore[arg-type]
             if isinstance(declared, PyroSample) and name not in own:
                 priors[name] = declared.prior
             elif isinstance(declared, PyroParam) and name not in own["_pyro_params"]:

@@ -83,7 +83,7 @@ def plot_result(result: Result, index: int, title: str | None) -> Any:
         values = history[name].reshape(
             3, info.batch.numel(), *history[name].shape[1 + len(info.batch) :]
         )
-        low, center, high = values[(slice(None), index, slice(None), *at)].detach().cpu().numpy()
+        low, center, high = values[(slice(None), index, slice(None), *at)].detach().cpu().numpy()  # type: ignore[index]
         _band(axis, when, center, low, high, "estimate", "C2")
         _frame(axis, center, low[-len(low) // 3 :], high[-len(low) // 3 :])
         axis.set_title(
@@ -158,7 +158,7 @@ def plot_batch(result: Result, names: list[str]) -> Any:
                         + 0.05
                         + 0.72
                         * ((values[:, 0] - seen.min()) / (np.ptp(seen) or 1)).clip(-0.05, 1.05),
-                        **style,
+                        **style,  # type: ignore[arg-type]
                     )
     axis.set(
         xlim=(0, columns),

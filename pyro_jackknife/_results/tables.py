@@ -66,7 +66,7 @@ def summary(result: Result, level: float) -> Any:
         )
     table = pd.DataFrame(index=index)
     for column, values in columns.items():
-        cells = [_array(values[name][:, *at]) for _, name, at in found]
+        cells = [_array(values[name][:, *at]) for _, name, at in found]  # type: ignore[index]
         table[column] = np.stack(cells, 1).ravel() if cells else []
     noise = {block.name for block in estimates.coding if block.kind == "noise"}
     variance = np.tile(

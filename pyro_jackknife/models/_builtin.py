@@ -34,7 +34,7 @@ class Builtin(StateSpaceModel):
             )
             self._defaults.add(name)
         elif isinstance(value, torch.distributions.Distribution):
-            value = PyroSample(value)
+            value = PyroSample(value)  # type: ignore[arg-type]
         elif not (
             value is None or isinstance(value, PyroParam | PyroSample | torch.Tensor | int | float)
         ):
