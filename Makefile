@@ -29,9 +29,10 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# pdoc does not fail on a warning, so anything that it prints is an error here.
 docs: $(READY)
-	$(BIN)/python -W "error::UserWarning:pdoc" -m pdoc -d google -o output/api \
-		pyro_jackknife pyro_jackknife.models pyro_jackknife.datasets
+	@said=$$($(BIN)/pdoc -d google -o output/api pyro_jackknife 2>&1) && test -z "$$said" \
+		|| { echo "$$said"; exit 1; }
 
 tutorials: $(READY)
 	$(BIN)/jupyter execute --inplace tutorials/*.ipynb

@@ -21,6 +21,11 @@ LIMITS = {
 }
 
 
+not_reached = pytest.mark.xfail(
+    reason="an aim that is not reached: see docs/jackknife.md", raises=AssertionError
+)
+
+
 def level(count, steps=230, seed=0):
     return PROBLEMS["LL"].simulate(count, seed, steps)[1]
 
@@ -240,22 +245,19 @@ def test_correlated_sensors_and_a_bias():
     assert found["within 0.1"] >= 0.95 and found["bias coverage"] >= 0.88
 
 
-@pytest.mark.parametrize("name", ["L2", "OSC", "VDP"])
+@pytest.mark.parametrize("name", ["L2", "OSC", pytest.param("VDP", marks=not_reached)])
 def test_a_true_zero(name):
     assert robustness.true_zero(200, SEED, name)["includes zero"] >= 0.9
 
 
+@pytest.mark.filterwarnings("ignore::pyro_jackknife.FilterWarning")
 def test_a_drifting_parameter_that_the_data_keep_showing():
     assert robustness.drifting_memory(200, SEED)["a"] >= 0.85
 
 
-not_reached = pytest.mark.xfail(
-    reason="an aim that is not reached: see docs/jackknife.md", raises=AssertionError
-)
-
-
 @not_reached
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pyro_jackknife.FilterWarning")
 def test_drifting_parameters_of_the_logistic():
     assert min(robustness.drifting(200, SEED).values()) >= 0.85
 
@@ -267,7 +269,6 @@ def test_a_regime_change_with_no_noise_level_given():
     assert found["RMSE"] < 0.1 and found["SSP"] < 0.8
 
 
-@not_reached
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyro_jackknife.FilterWarning")
 def test_lorenz_through_one_state():

@@ -109,9 +109,9 @@ class Target:
                 )
                 continue
             density = scale_and_mask(
-                site["fn"].log_prob(site["value"]),
+                site["fn"].log_prob(site["value"]),  # type: ignore[attr-defined]
                 site["scale"],
-                site["mask"],  # type: ignore[attr-defined]
+                site["mask"],
             ).double()
             if name in self.observed:
                 # Sites in the same plates describe the same data points.
