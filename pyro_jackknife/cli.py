@@ -364,6 +364,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args, token = _parser().parse_args(argv), SHOWN.set(True)
     try:
         with warnings.catch_warnings(action="default"):
+            warnings.simplefilter("ignore", DeprecationWarning)  # those are for programmers
             warnings.showwarning = lambda message, *_, **__: print(
                 f"notice: {report.printable(str(message))}", file=sys.stderr
             )
