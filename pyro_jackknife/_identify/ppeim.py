@@ -13,7 +13,6 @@ from torch import Tensor
 from .._engine import Tensors
 from .._errors import ModelError
 from .._filters.branching import Branching, BranchingFilter
-from .._filters.keep import default_keep
 from .._filters.method import Method, Outcome
 from .._model.advance import Probe, Span
 from .._model.binding import Needs
@@ -270,11 +269,6 @@ class PPEIM(BranchingFilter):
         check_number("delay", self.delay, 0, closed=True)
         check_number("exponent", self.exponent, 0, 1)
         check_choice("boundary", self.boundary, ("project", "reset"))
-
-    def _default_keep(self, problem: Problem) -> frozenset[str]:
-        return default_keep(
-            problem, ("mean", "std", "step_log_likelihood", "ess", "param_history", "outliers")
-        )
 
     def _likelihood(self) -> Method:
         return BranchingFilter(
