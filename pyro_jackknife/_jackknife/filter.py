@@ -24,9 +24,9 @@ from .._results.estimates import Estimates
 from .._results.result import Result
 from .handover import hand_over, successor, watch
 from .hindsight import Hindsight
+from .online import current, state_factor
 from .schedule import Schedule
 from .starts import with_offset
-from .tangent import current
 from .verdicts import (
     initial_cov,
     is_flat,
@@ -167,7 +167,7 @@ class JackknifeFilter(Method, Settings):
             own["psi"],
             own["mean"],
             root,
-            torch.cat([own["factor"], own["d_mean"].mT @ root], 2),
+            state_factor(inner.system, own["factor"], own["d_mean"], own["d_factor"], root),
         )
         estimates = Estimates(
             initial_cov(problem, coding, own["psi"], cov),

@@ -23,8 +23,9 @@ from .._model.rows import window
 from .._ops.factors import scaled_inverse
 from .members import add_terms, empty_sums, member_cov
 from .objective import Objective, scan_lanes
+from .online import Online
 from .starts import first_guesses
-from .tangent import Online, Tangent
+from .tangent import Tangent
 from .verdicts import varied
 
 if TYPE_CHECKING:
@@ -36,8 +37,11 @@ _PATIENCE = 1000
 """A series that is still flat after this many readings is not waited for."""
 
 
-def refit_counts(burn_in: int, last: int) -> list[int]:
-    counts = [burn_in]
+def refit_counts(method: JackknifeFilter) -> list[int]:
+    counts, last = [method.burn_in], float(method.refit_until)
+    if method.forgetting is not None and method.forgetting < 1:
+        # A later refit would have no more data than this one, and may leave a good minimum.
+        last = min(last, 1.5 / (1 - method.forgetting))
     while math.ceil(1.25 * counts[-1]) <= last:
         counts.append(math.ceil(1.25 * counts[-1]))
     return counts
@@ -184,6 +188,8 @@ class Schedule:
             "psi": fit.theta,
             "information": fit.information,
         }
+        if method.drifting:
+            carry["surprises"] = torch.zeros_like(fit.cost)
         if "@budget" in start:
             start["#budget"] = start.pop("@budget")
         tallies = {
@@ -207,10 +213,7 @@ class Schedule:
             self._store(series, {k[1:]: v for k, v in outputs.items() if k[0] == "@"})
 
     def run(self) -> None:
-        counts, length = (
-            refit_counts(self.method.burn_in, self.method.refit_until),
-            self.xs["y"].shape[1],
-        )
+        counts, length = refit_counts(self.method), self.xs["y"].shape[1]
         done = self.own.get("#refits", torch.zeros_like(self.everyone)).clone()
         position = torch.full_like(done, self.offset)
         if (done < len(counts)).any():

@@ -1,5 +1,6 @@
 """First guesses, scales and weak penalties, from the data and in the data's own units."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,6 +24,8 @@ from .tangent import Tangent
 # Where to look for a state that matches the first reading. Ties go to the earliest.
 _MAGNITUDES = (0.0, 1.0, -1.0, *(10.0**k for k in (-2, 2, -4, 4, -6, 6, -9, 9)))
 _EARLY = 10
+_PEAK = 1 + math.log(2)
+"""Twice its start, a variance alone explains the jumps in the data. From there the pull fades."""
 
 
 @dataclass
@@ -216,7 +219,7 @@ def first_guesses(
         for name in ("initial_mean", "@offset", "process_cov")
         if name in free and free[name].unset
     ]
-    shifts = y.new_zeros(count, 1, coding.size)
+    shifts, peaks = y.new_zeros(count, 1, coding.size), y.new_full((count, coding.size), _PEAK)
     if unset:
         p = p | {k: v.block.decode(centers[k]) for k, v in free.items() if k[0] != "@"}
         if "initial_mean" not in unset:
@@ -231,6 +234,7 @@ def first_guesses(
         if "process_cov" in unset:
             which = free["process_cov"].block.variances
             centers["process_cov"][:, : len(which)] = (jump / (2 * step))[:, which].log()
+            peaks[:, coding.slices["process_cov"]][:, : len(which)] *= ~hidden[:, which]
         if "@offset" in unset:
             scales["@offset"] = scale
         if "initial_mean" in unset:
@@ -249,10 +253,12 @@ def first_guesses(
         drifting = torch.cat([scales[block.name] for block in problem.extra["drifting"]], 1)
         centers["@walk"] = ((0.1 * drifting) ** 2 / step).log()
     guess, scale = (torch.cat([group[k] for k in free], 1) for group in (centers, scales))
-    return _penalties(free, coding, guess, scale), guess[:, None] + shifts
+    return _penalties(free, coding, guess, scale, peaks), guess[:, None] + shifts
 
 
-def _penalties(free: dict[str, Free], coding: Coding, guess: Tensor, scale: Tensor) -> Tensors:
+def _penalties(
+    free: dict[str, Free], coding: Coding, guess: Tensor, scale: Tensor, peaks: Tensor
+) -> Tensors:
     def marked(test: Any) -> Tensor:
         return guess.new_tensor(
             [bool(test(name, v)) for name, v in free.items() for _ in range(v.block.size)]
@@ -262,11 +268,12 @@ def _penalties(free: dict[str, Free], coding: Coding, guess: Tensor, scale: Tens
         marked(lambda _, v: v.prior),
         guess.new_tensor(coding.log_variances).expand_as(guess),
     )
-    # The pull of -log(variance) keeps a variance from collapsing. It has no curvature of its own.
+    # A pull of -log(variance) keeps a variance from collapsing. It turns round at a peak, or else
+    # it would drive up a hidden state's noise, along with parameters that hide that state.
     pull = variance * marked(lambda name, _: name != "@walk")
     stiffness = (1 - prior) * (1 - pull) / (3 * scale) ** 2
     return {
-        "@guess": guess,
+        "@guess": guess + pull * peaks,
         "@scale": scale,
         "@stiffness": stiffness,
         "@pull": pull,

@@ -17,7 +17,7 @@ from .._model.advance import Probe, Span
 from .._model.coding import Coding
 from .._model.system import System
 from .._ops.derivatives import push_forward
-from .._ops.factors import cholesky, row_norms, solve_lower, triangularize
+from .._ops.factors import solve_lower
 
 
 class Term(NamedTuple):
@@ -71,9 +71,10 @@ class Tangent:
         """The cost of the priors and weak penalties, and its gradient."""
 
         def cost(psi: Tensor) -> Tensor:
-            total = (
-                p["@stiffness"] * (psi - p["@guess"]) ** 2 / 2 - p["@pull"] * (psi - p["@guess"])
-            ).sum()
+            away = psi - p["@guess"]
+            near = away.clamp(-1, 1)
+            huber = near * (away - near / 2)
+            total = (p["@stiffness"] * away**2 / 2 + p["@pull"] * huber).sum()
             if self.priors and "log_prior" in self.system.tape:
                 total = total - self.system.tape.run("log_prior", p | self.coding.decode(psi))
                 for block in [block for block in self.coding if block.kind != "noise"]:
@@ -81,7 +82,7 @@ class Tangent:
                     total = total - p["@prior"][at.start] * block.log_jacobian(psi[at])
             return total
 
-        return push_forward(cost, (psi,), (_identity(psi),))
+        return push_forward(cost, (psi,), (identity(psi),))
 
     def _push(self, fn: Callable, belief: Tensors, p: Tensors) -> tuple:
         psi = self.psi(belief, p)
@@ -90,7 +91,7 @@ class Tangent:
         return push_forward(
             lambda own, psi: fn({**belief, **own}, self.values(psi, p)),
             (own, psi),
-            (slopes, _identity(psi)),
+            (slopes, identity(psi)),
         )
 
     def first(self, psi: Tensor, p: Tensors) -> Tensors:
@@ -106,7 +107,7 @@ class Tangent:
 
     def start(self, p: Tensors) -> Tensors:
         psi = p["@psi"]
-        belief, slopes = push_forward(lambda psi: self.first(psi, p), (psi,), (_identity(psi),))
+        belief, slopes = push_forward(lambda psi: self.first(psi, p), (psi,), (identity(psi),))
         cost, gradient = self.penalty(psi, p)
         sums = {"gradient": torch.zeros_like(psi), "information": psi.new_zeros(len(psi), len(psi))}
         return (
@@ -152,14 +153,14 @@ class Tangent:
 
     def update(self, belief: Tensors, row: Tensors, p: Tensors) -> tuple[Tensors, Tensors, Tensor]:
         term = self.term(belief, row, p)
-        weight, decay = row.get("weight", 1), _decay(row, p) if "@forgetting" in p else 1
+        weight, kept = row.get("weight", 1), decay(row, p) if "@forgetting" in p else 1
         sums = {
             "total": term.found.density,
             "gradient": term.gradient,
             "information": term.root @ term.root.T,
         }
         after = self._after(belief, term) | {
-            k: decay * belief[k] + weight * v for k, v in sums.items()
+            k: kept * belief[k] + weight * v for k, v in sums.items()
         }
         outputs = row_outputs(self.keep, term.found, False)
         available = {
@@ -175,101 +176,10 @@ class Tangent:
         )
 
 
-def _identity(psi: Tensor) -> Tensor:
+def identity(psi: Tensor) -> Tensor:
     return torch.eye(len(psi), dtype=psi.dtype, device=psi.device)
 
 
-def _decay(row: Tensors, p: Tensors) -> Tensor:
+def decay(row: Tensors, p: Tensors) -> Tensor:
     """Old terms fade only when a new one arrives."""
     return torch.where((row["y"] == row["y"]).any(), p["@forgetting"], 1.0)
-
-
-@dataclass(frozen=True)
-class Online(Tangent):
-    """Moves the coordinates by one Gauss-Newton step at each row, or holds them if `p["@adapt"]`
-    is 0.
-    """
-
-    def psi(self, belief: Tensors, p: Tensors) -> Tensor:
-        return belief["psi"]
-
-    def update(self, belief: Tensors, row: Tensors, p: Tensors) -> tuple[Tensors, Tensors, Tensor]:
-        term, psi, n = self.term(belief, row, p), belief["psi"], self.system.n
-        found, adapt, gradient, information = (
-            term.found,
-            p["@adapt"],
-            term.gradient,
-            belief["information"],
-        )
-        if "@forgetting" in p:
-            lost = adapt * (1 - _decay(row, p))
-            information = information - lost * (information - torch.diag(p["@curvature"]))
-            gradient = gradient + lost * self.penalty(psi, p)[1]
-        information = information + adapt * (term.root @ term.root.T)
-        inverse = solve_lower(cholesky(information), _identity(psi))
-        delta = -adapt * (inverse.T @ (inverse @ gradient))
-        variance = torch.tensor(self.coding.log_variances, device=psi.device)
-        delta = torch.where(variance, delta.clamp(-0.5, 0.5), delta)
-        delta = delta / torch.where(variance, 1.0, 2 * delta.abs() / p["@scale"]).amax().clamp(
-            min=1
-        )
-        delta = (psi + delta).clamp(p["@low"], p["@high"]) - psi
-        if "process_cov" in self.coding.slices and "@forgetting" not in p:
-            # What the data say about a variance near zero is fixed in that variance's own units,
-            # not in its logarithm's.
-            at = range(self.coding.size)[self.coding.slices["process_cov"]]
-            vague = torch.tensor([i in at for i in range(len(psi))], device=psi.device) & variance
-            change = torch.where(
-                vague, delta * (inverse.square().sum(0) / 0.1).clamp(max=1) ** 2, 0.0
-            ).exp()
-            prior = torch.diag(p["@curvature"])
-            information = prior + (information - prior) * change * change[:, None]
-        mean = self.inner.bounded(found.mean + delta @ term.slopes.mean, found.factor)  # type: ignore[union-attr]
-        after = self._after(belief, term) | {
-            "mean": mean,
-            "psi": psi + delta,
-            "information": information,
-        }
-        # A factor of V: the inverse information, stretched as the jackknife last asked.
-        root = p["@stretch"][:, None] * inverse.T
-        spread = torch.cat([found.spread, term.slopes.predicted.T @ root], 1)
-        outputs = row_outputs(self.keep, found._replace(spread=spread), self.inner.gate is not None)
-        whole = torch.cat([found.factor, term.slopes.mean.T @ root], 1)
-        center, factor = current(self.system, self.coding, psi + delta, mean, root, whole)
-        available = {
-            "mean": lambda: mean[:n],
-            "factor": lambda: triangularize(whole[:n]),
-            "std": lambda: row_norms(whole[:n]),
-            "param_history": lambda: center,
-            "param_std": lambda: row_norms(factor),
-            "param_factor": lambda: factor,
-        }
-        outputs |= {name: value() for name, value in available.items() if name in self.keep}
-        outputs |= {
-            "gradient": term.gradient,
-            "root": term.root,
-            "leverage": (inverse @ term.leverage).square().sum() / len(found.white),
-        }
-        return after, outputs, fault_code(belief, found._replace(mean=mean))
-
-
-def current(
-    system: System, coding: Coding, psi: Tensor, mean: Tensor, root: Tensor, whole: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The coordinates of the model's unknowns now, and their factor: a drifting one is in the
-    state.
-
-    `root` is a factor of the covariance of `psi`, and `whole` of the state, ending in those
-    columns.
-    """
-    root = torch.nn.functional.pad(root, (whole.shape[-1] - root.shape[-1], 0))
-    centers, factors = [psi[..., :0]], [root[..., :0, :]]
-    for block in coding:
-        if block.name in system.tracked.slices:
-            at = system.tracked.slices[block.name]
-            centers.append(mean[..., system.n :][..., at])
-            factors.append(whole[..., system.n :, :][..., at, :])
-        elif not block.name.startswith("@"):
-            centers.append(psi[..., coding.slices[block.name]])
-            factors.append(root[..., coding.slices[block.name], :])
-    return torch.cat(centers, -1), torch.cat(factors, -2)
