@@ -33,8 +33,8 @@ from ._jackknife.filter import JackknifeFilter
 from ._jackknife.lsq import JackknifeLSQ
 from ._jackknife.trajectory import TrajectoryJackknifeFilter
 from ._model.base import StateSpaceModel
-from ._model.binding import outputs_of
 from ._model.progress import SHOWN, progress
+from ._model.resolver import outputs_of
 from ._ops.random import seeded
 from ._results.merge import merge
 from ._results.result import Result

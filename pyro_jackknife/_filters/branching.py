@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .._engine import Tensors
 from .._errors import ModelError
-from .._model.binding import Needs
 from .._model.problem import Problem, check_choice, check_count, check_number
+from .._model.resolver import Needs
 from .._model.sampled import Sampled, reflect_positive
 from .._model.stepping import IMPOSSIBLE, series_label
 from .._ops.factors import symmetric_factor

@@ -11,9 +11,9 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from .._model.binding import Needs
 from .._model.data import Data
 from .._model.problem import Problem, pose
+from .._model.resolver import Needs
 from .._model.simulate import draw
 from .method import Method
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._engine import Tensors
 from .._errors import ModelError
-from .._model.binding import Needs
 from .._model.problem import Problem, check_number
+from .._model.resolver import Needs
 from .._model.stepping import bookkeeping
 from .._model.system import System
 from .._results.estimates import Estimates

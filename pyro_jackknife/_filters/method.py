@@ -14,9 +14,9 @@ from torch import Tensor
 from .._engine import Tensors
 from .._errors import FilterError, FilterWarning
 from .._model import stepping
-from .._model.binding import Needs
 from .._model.data import Data, flatten
 from .._model.problem import Problem, Settings, check_choice, pose
+from .._model.resolver import Needs
 from .._results.estimates import Estimates
 from .._results.result import BROKEN, FLAT, OK, STATUSES, TOO_SHORT, Info, Result
 from .._results.state import State

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._engine import Tensors
 from .._model.advance import Map, Probe, Span, advance
-from .._model.binding import Needs
 from .._model.problem import Problem
+from .._model.resolver import Needs
 from .._model.stepping import DIVERGED, FINE, IMPOSSIBLE, UNDEFINED
 from .._model.system import System
 from .._ops.factors import triangularize

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._engine import Tensors
-from .._model.binding import outputs_of
 from .._model.data import Data, read_data
 from .._model.problem import Problem
+from .._model.resolver import outputs_of
 from .._results.result import Result
 from .._results.state import State
 from .keep import check_memory

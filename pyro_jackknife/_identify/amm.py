@@ -15,8 +15,8 @@ from .._filters.cloud import assimilate, random_streams
 from .._filters.keep import default_keep
 from .._filters.method import Method, Outcome
 from .._jackknife.subsets import jackknife_cov
-from .._model.binding import Needs
 from .._model.problem import Problem, Settings, check_choice, check_count
+from .._model.resolver import Needs
 from .._model.stepping import IMPOSSIBLE, series_label
 from .._results.estimates import Estimates
 from .._results.result import NOT_IDENTIFIED, OK, TOO_SHORT, Result

@@ -15,9 +15,9 @@ from .._errors import ModelError
 from .._filters.branching import Branching, BranchingFilter
 from .._filters.method import Method, Outcome
 from .._model.advance import Probe, Span
-from .._model.binding import Needs
 from .._model.coding import Coding
 from .._model.problem import Problem, check_choice, check_number
+from .._model.resolver import Needs
 from .._model.sampled import Sampled
 from .._model.stepping import series_label
 from .._model.system import System

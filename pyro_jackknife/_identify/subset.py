@@ -13,9 +13,9 @@ from .._jackknife.objective import Objective
 from .._jackknife.starts import first_guesses, spread_of
 from .._jackknife.tangent import Tangent
 from .._model.base import StateSpaceModel
-from .._model.binding import Needs
 from .._model.coding import Coding
 from .._model.problem import Settings, check_number, pose
+from .._model.resolver import Needs
 from .._model.stepping import describe_faults
 from .._model.unknowns import find_unknowns
 

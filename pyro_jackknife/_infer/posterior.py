@@ -17,9 +17,9 @@ from .._filters.filter import Filter
 from .._filters.kalman import UKF
 from .._filters.open_loop import OpenLoop
 from .._model.base import StateSpaceModel
-from .._model.binding import Needs
 from .._model.problem import Settings, pose
 from .._model.progress import SHOWN, progress
+from .._model.resolver import Needs
 from .._model.unknowns import names_of
 from .._results.estimates import Estimates
 from .._results.result import NOT_CONVERGED, Result

@@ -20,9 +20,9 @@ from torch import Tensor
 
 from .._filters.method import Method, Origin
 from .._model.base import StateSpaceModel
-from .._model.binding import outputs_of
 from .._model.coding import Block, Coding
 from .._model.data import Calendar, Data
+from .._model.resolver import outputs_of
 from .._results.estimates import Estimates
 from .._results.result import Info, Result
 from .._results.state import State

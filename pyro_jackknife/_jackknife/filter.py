@@ -13,10 +13,10 @@ from .._filters.gaussian import Gaussian
 from .._filters.kalman import EKF, GaussianFilter
 from .._filters.keep import kept_history
 from .._filters.method import Method, Outcome
-from .._model.binding import Needs
 from .._model.coding import Block, Coding
 from .._model.free import Free
 from .._model.problem import Problem, Settings, check_choice, check_count, check_number
+from .._model.resolver import Needs
 from .._model.unknowns import names_of
 from .._ops.factors import symmetric_factor
 from .._results.diagnostics import autocorrelations

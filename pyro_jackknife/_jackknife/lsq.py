@@ -12,9 +12,9 @@ from .._engine import Tensors
 from .._filters.keep import kept_history
 from .._filters.method import Method, Outcome
 from .._filters.open_loop import OpenLoop, Trajectory
-from .._model.binding import Needs
 from .._model.coding import Coding
 from .._model.problem import Problem, Settings, check_count, check_number
+from .._model.resolver import Needs
 from .._ops.factors import scaled_inverse, symmetric_factor
 from .._ops.least_squares import Fit
 from .._ops.random import normal, series_keys, uniform

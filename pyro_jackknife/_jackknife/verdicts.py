@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from .._engine import Tensors
-from .._model.binding import is_set
 from .._model.checks import defines
 from .._model.coding import Coding
 from .._model.free import Free
 from .._model.problem import Problem
+from .._model.resolver import is_set
 from .._model.unknowns import names_of
 from .._ops.factors import symmetric_factor
 from .._results.result import BROKEN, FLAT, NOT_CONVERGED, NOT_IDENTIFIED, OK, POOR_FIT, TOO_SHORT

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from .._engine import ENGINES, Tensors
 from .base import COVARIANCES, StateSpaceModel
-from .binding import Needs, bind, outputs_of
+from .binding import bind
 from .checks import check_declarations
 from .coding import Coding
 from .data import Calendar, Data, broadcast_batch, flatten, read_data
 from .free import Free
+from .resolver import Needs, outputs_of
 from .rows import Rows, make_rows
 from .solvers import SOLVERS
 from .system import Solver, System
@@ -187,7 +188,7 @@ def pose(
             f"`state` holds {len(position['time'])} series, but the batch has shape "
             f"{tuple(batch)}. Continue the same series."
         )
-    if binding.joint_density and (data.y.isnan().any(-1) != data.y.isnan().all(-1)).any():
+    if "joint_log_prob" in system.tape and (data.y.isnan().any(-1) != data.y.isnan().all(-1)).any():
         raise ValueError(
             f"`observation_dist` is one joint distribution of {names_of(system.observed)}, "
             "so a row "

@@ -129,7 +129,7 @@ class Recorder(TorchFunctionMode):
         if not value.is_floating_point() and id(value) not in self.slots:
             value = value.to(_F64)
         self.outputs[name], example = self._encode(value, False)
-        return example
+        return example.clone()  # a script keeps it, out of reach of the model's later changes
 
     def finish(self) -> tuple[Tape, Tensor]:
         constants = torch.tensor(self.numbers, dtype=_F64, device=self.device)

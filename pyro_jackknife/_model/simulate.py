@@ -13,9 +13,9 @@ from .._engine import scan
 from .._errors import FilterError, FilterWarning
 from .._ops.random import resolve_seed, seeded, series_keys
 from .base import StateSpaceModel
-from .binding import Needs
 from .data import gather_steps
 from .problem import Problem, Settings, pose
+from .resolver import Needs
 from .sampled import Sampled
 from .stepping import describe_faults, recurrence
 from .tape import plain_name
