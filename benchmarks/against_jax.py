@@ -155,10 +155,8 @@ def other_libraries():
         lambda state, _: (lambda z: (lorenz_step(z), jnp.sqrt(WALK)), state.mean),
         lambda state, reading: (lambda z: (z[:3], 0.5 * jnp.eye(3)), state.mean, reading),
     )
-    run, readings = (
-        jax.jit(lambda y: cuthbert.filter(built, y, built.init_prepare())),
-        jnp.array(y.numpy()),
-    )
+    run = jax.jit(lambda y: cuthbert.filter(built, y, built.init_prepare()))
+    readings = jnp.array(y.numpy())
     yield race(
         "Joint UKF, Lorenz-63, 10,000 steps",
         "cuthbert's linearised filter",
@@ -177,10 +175,8 @@ def _likelihood(theta, y):
 
 
 def gradient():
-    y, method = (
-        data(WholeLorenz(**LORENZ, **NOISE), (), 10_000),
-        pj.UKF(WholeLorenz(**LORENZ, **NOISE)),
-    )
+    y = data(WholeLorenz(**LORENZ, **NOISE), (), 10_000)
+    method = pj.UKF(WholeLorenz(**LORENZ, **NOISE))
     peer, readings = jax.jit(jax.value_and_grad(_likelihood)), jnp.array(y.numpy())
 
     def ours():
@@ -201,9 +197,7 @@ def gradient():
 
 
 def nuts():
-    """Seconds for each effective draw of the worst parameter, with warm-up and without
-    compiling.
-    """
+    """Seconds for each effective draw of the worst parameter, with warm-up but no compiling."""
     y = data(WholeLorenz(**LORENZ, **NOISE), (), 1000)
     method = pj.UKF(
         WholeLorenz(

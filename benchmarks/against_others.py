@@ -1,6 +1,4 @@
-"""The other races: linear filters, ensembles, particles, least squares, and Pyro with
-torchdiffeq.
-"""
+"""The other races: linear filters, ensembles, particles, least squares and torchdiffeq."""
 
 import contextlib
 import io
@@ -50,14 +48,10 @@ def linear():
         process_cov=0.1,
         observation_cov=1.0,
     )
-    y, method = (
-        pj.simulate(model, torch.arange(200), batch=10_000, seed=0)[1],
-        pj.KalmanFilter(model),
-    )
-    peer, measures = (
-        torch_kf.KalmanFilter(step, read, 0.1 * eye, eye[:2, :2]),
-        y.transpose(0, 1)[..., None].contiguous(),
-    )
+    y = pj.simulate(model, torch.arange(200), batch=10_000, seed=0)[1]
+    method = pj.KalmanFilter(model)
+    peer = torch_kf.KalmanFilter(step, read, 0.1 * eye, eye[:2, :2])
+    measures = y.transpose(0, 1)[..., None].contiguous()
 
     def theirs():
         first = torch_kf.GaussianState(eye.new_zeros(10_000, 4, 1), eye.repeat(10_000, 1, 1))
@@ -171,12 +165,10 @@ def trajectories():
         )[rows]
 
     def theirs():
-        full, generator = (
-            least_squares(
-                residuals, [0.2, 550, 1.0], args=(slice(None),), x_scale="jac", method="lm"
-            ).x,
-            np.random.default_rng(0),
-        )
+        full = least_squares(
+            residuals, [0.2, 550, 1.0], args=(slice(None),), x_scale="jac", method="lm"
+        ).x
+        generator = np.random.default_rng(0)
         members = [
             least_squares(
                 residuals,

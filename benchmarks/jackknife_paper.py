@@ -16,9 +16,7 @@ from .noise_problems import PROBLEMS, tensor
 
 
 def sage_husa(problem, y, start=100.0):
-    """The baseline: a joint EKF that re-estimates Q and R from its own innovations, started too
-    high.
-    """
+    """A joint EKF that re-estimates Q and R from its own innovations, started too high."""
     count, n, names = len(y), len(problem.start), list(problem.guesses)
     model, guesses = problem.kind(), tensor(list(problem.guesses.values()))
 
@@ -31,10 +29,8 @@ def sage_husa(problem, y, start=100.0):
     cov = torch.diag(torch.cat([y.new_full((n,), start * problem.r), guesses**2])).repeat(
         count, 1, 1
     )
-    q, r = (
-        y.new_full((count, n), start * (max(problem.q) or 1) * problem.kind.dt),
-        y.new_full((count,), start * problem.r),
-    )
+    q = y.new_full((count, n), start * (max(problem.q) or 1) * problem.kind.dt)
+    r = y.new_full((count,), start * problem.r)
     walk = tensor([problem.walk.get(name, 0.0) * problem.kind.dt for name in names]).expand(
         count, -1
     )
@@ -42,11 +38,9 @@ def sage_husa(problem, y, start=100.0):
     for k in range(1, y.shape[1]):
         slope, z = torch.func.vmap(torch.func.jacrev(move))(z), torch.func.vmap(move)(z)
         moved = slope @ cov @ slope.mT
-        cov, error, weight = (
-            moved + torch.diag_embed(torch.cat([q, walk], 1)),
-            y[:, k, 0] - z[:, 0],
-            0.03 / (1 - 0.97 ** (k + 1)),
-        )
+        cov = moved + torch.diag_embed(torch.cat([q, walk], 1))
+        error = y[:, k, 0] - z[:, 0]
+        weight = 0.03 / (1 - 0.97 ** (k + 1))
         r = torch.lerp(r, error**2 - cov[:, 0, 0], weight).clamp(min=0.5 * r)
         gain = cov[:, 0] / (cov[:, 0, 0] + r)[:, None]
         z, cov = z + gain * error[:, None], cov - gain[:, :, None] * cov[:, None, 0]

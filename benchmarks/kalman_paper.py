@@ -205,27 +205,21 @@ DAPPER = {
 
 
 def dapper(name):
-    """The time mean of the RMS error of the analysis, on the set-ups that DAPPER publishes
-    scores for.
-    """
+    """The analysis's mean RMS error, on the set-ups that DAPPER publishes scores for."""
     if "63" in name:
-        model, step, gap, burn = (
-            pj.models.Lorenz63(
-                **LORENZ, initial_mean=[1.509, -1.531, 25.46], initial_cov=2.0, observation_cov=2.0
-            ),
-            0.01,
-            0.25,
-            16,
+        model = pj.models.Lorenz63(
+            **LORENZ, initial_mean=[1.509, -1.531, 25.46], initial_cov=2.0, observation_cov=2.0
         )
+        step = 0.01
+        gap = 0.25
+        burn = 16
     else:
-        model, step, gap, burn = (
-            pj.models.Lorenz96(
-                40, 8.0, initial_mean=[1.0] + [0.0] * 39, initial_cov=1e-3, observation_cov=1.0
-            ),
-            0.05,
-            0.05,
-            20,
+        model = pj.models.Lorenz96(
+            40, 8.0, initial_mean=[1.0] + [0.0] * 39, initial_cov=1e-3, observation_cov=1.0
         )
+        step = 0.05
+        gap = 0.05
+        burn = 20
     model.process_cov, times = 0.0, gap * torch.arange(1, 1002, dtype=torch.float64)
     x, y = pj.simulate(model, times, start_time=0, batch=SEEDS, seed=0, max_step=step)
     published, kind, options = DAPPER[name]
@@ -239,9 +233,7 @@ def dapper(name):
 
 
 def recording():
-    """Fit two thirds of a real recording, then predict the velocity in the rest from the
-    pressure alone.
-    """
+    """Fit two thirds of a real recording, and predict the rest from the pressure alone."""
     table = pj.read_series(DATA / "abp_cbfv_10hz.csv", observe=["mcav_cm_s", "abp_mmhg"])
     times, y, pressure = table.times, table.y[:, :1].clone(), table.y[:, 1].clone()
     for start, end in pd.read_csv(DATA / "abp_cbfv_artefact_intervals.csv").to_numpy()[:, :2]:
@@ -253,14 +245,10 @@ def recording():
         .to_numpy()
         .copy()
     )
-    inputs, cut = (
-        pj.Inputs(
-            times,
-            torch.stack([pressure, torch.gradient(pressure, spacing=(times,))[0]], 1),
-            "linear",
-        ),
-        2 * len(y) // 3,
+    inputs = pj.Inputs(
+        times, torch.stack([pressure, torch.gradient(pressure, spacing=(times,))[0]], 1), "linear"
     )
+    cut = 2 * len(y) // 3
     start = {"initial_mean": [9.5, 0.1465], "initial_cov": [1.0, 1e-4], "process_cov": 0.0}
     squares = pj.JackknifeLSQ(
         pj.models.Autoregulation(**start), 20, max_step=0.05, on_failure="ignore"

@@ -127,9 +127,7 @@ class Problem:
         return x[sound][:count], y[sound][:count]
 
     def oracle(self):
-        """A joint EKF that starts at the truth, with the parameters known to 10%, and the true
-        noise.
-        """
+        """A joint EKF that is given the noise and the start, and the parameters to 10%."""
         model = self.kind(
             initial_mean=tensor(self.start),
             initial_cov=self.r,
@@ -145,9 +143,7 @@ class Problem:
         )
 
     def score(self, x, y, mean, std, params):
-        """Median R and Q ratios, median error over the oracle's, coverage, and the share of bad
-        seeds.
-        """
+        """Median ratios of R, Q and the error; coverage; and the share of bad seeds."""
         error = (mean - x[..., : mean.shape[-1]])[:, 50:, 0]
         best = (self.oracle().run(y).mean[..., 0] - x[..., 0])[:, 50:]
         ratio = (error.square().mean(1) / best.square().mean(1)).sqrt().nan_to_num(torch.inf)

@@ -102,11 +102,9 @@ def _track(axis, x, mean, title):
 def figures(folder):
     figure, axes = plt.subplots(2, 3, figsize=(14, 7), layout="constrained")
     x, y = polynomial_data(1, 500_000, initial_cov=0.0)
-    method, state, estimates = (
-        pj.AMM(pj.models.ReflectedPolynomial(observation_cov=0.01), seed=0),
-        None,
-        [],
-    )
+    method = pj.AMM(pj.models.ReflectedPolynomial(observation_cov=0.01), seed=0)
+    state = None
+    estimates = []
     for part in y[0].split(2500):
         fit = method.run(part, state=state, keep="none")
         state, estimates = fit.state, [*estimates, fit.params["a"]]

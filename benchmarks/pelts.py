@@ -52,11 +52,9 @@ def stochastic_logistic():
         times,
         seed=0,
     )[1]
-    rate, capacity, noise = (
-        dist.LogNormal(-1.5, 1.0),
-        dist.LogNormal(6.0, 1.0),
-        dist.LogNormal(0.5, 1.5),
-    )
+    rate = dist.LogNormal(-1.5, 1.0)
+    capacity = dist.LogNormal(6.0, 1.0)
+    noise = dist.LogNormal(0.5, 1.5)
     return (
         pj.models.Logistic(rate, capacity, process_cov=noise, observation_cov=noise, **start),
         y,

@@ -1,5 +1,6 @@
 """`JackknifeFilter` on data that misbehave. Run `python -m benchmarks.robustness`."""
 
+import itertools
 import math
 import sys
 import warnings
@@ -94,6 +95,28 @@ def drifting(count, seed):
     return _drift_coverage(fit, {"beta": x[..., 1], "N": x[..., 2]})
 
 
+def drifting_bound(count, seed):
+    """The same for an exact Bayesian mixture of joint EKFs, over a grid of the two walks.
+
+    It has the jackknife filter's prior on the walks, and it is given Q, R and the truth at the
+    start.
+    """
+    problem = PROBLEMS["L1"]
+    x, y = problem.simulate(count, seed)
+    model, runs = problem.oracle().filter, []
+    for a, b in itertools.product(range(-6, 7), range(-12, 3)):
+        walk = {"beta": 1e-4 * math.exp(a), "N": 1e4 * math.exp(b)}
+        fit = pj.Joint(model, walk, spread={"beta": 0.3**2, "N": 200.0**2}).run(y)
+        mean, upper = fit.param_history_quantiles([0.5, 0.841345])["beta"].nan_to_num()
+        score = fit.step_log_likelihood.cumsum(1).nan_to_num() - (a * a + b * b) / 18
+        runs.append(torch.stack([mean, upper - mean, score]))
+    means, stds, scores = torch.stack(runs, 1)
+    weights = scores.softmax(0)
+    mean = (weights * means).sum(0)
+    std = (weights * (stds**2 + (means - mean) ** 2)).sum(0).sqrt()
+    return {"beta": _inside(x[..., 1], mean, std)[:, 50:].mean()}
+
+
 class Memory(Stepped):
     states = ("x",)
 
@@ -156,7 +179,7 @@ def regime_change(count, seed):
     """Lorenz-63 whose parameters jump, with no noise level given."""
     x = lorenz_truth(True)
     model = WholeLorenz(sigma=unknown(5.0), rho=unknown(21.0), beta=unknown(1 / 3))
-    fit = pj.JackknifeFilter(model, drifting=tuple(LORENZ), forgetting=0.97).run(
+    fit = pj.JackknifeFilter(model, drifting=tuple(LORENZ)).run(
         x + 0.1 * _draws(seed, count, 2000, 3)
     )
     ssp = sum((fit.params[name] - value) ** 2 for name, value in CHANGED.items())
@@ -186,10 +209,8 @@ def outliers(count, seed, name="LL"):
     dirty = torch.where(
         hit, x[..., :1] + 10 * problem.r**0.5 * _draws(seed + 2, count, 400, 1).sign(), y
     )
-    fit, clean = (
-        pj.JackknifeFilter(problem.model(), gate=4).run(dirty),
-        pj.JackknifeFilter(problem.model()).run(y),
-    )
+    fit = pj.JackknifeFilter(problem.model(), gate=4).run(dirty)
+    clean = pj.JackknifeFilter(problem.model()).run(y)
     ratio = (fit.params["observation_cov"] / clean.params["observation_cov"]).median()
     return {
         "R ratio": ratio,
@@ -228,9 +249,7 @@ def sensors(count, seed):
 
 
 def true_zero(count, seed, name="L2"):
-    """How often the interval of a process variance that is truly zero reaches zero, at 1,000
-    points.
-    """
+    """How often the interval of a truly zero process variance reaches zero, at 1,000 points."""
     problem = PROBLEMS[name]
     fit = pj.JackknifeFilter(problem.model()).run(problem.simulate(count, seed, 1000)[1])
     return {
@@ -238,7 +257,7 @@ def true_zero(count, seed, name="L2"):
     }
 
 
-def hidden_lorenz(count, seed):
+def hidden_lorenz(count, seed, refit_until=1000):
     """Stochastic Lorenz-63 seen through x1, with Q, R and the parameters unknown."""
     known = {
         "initial_mean": tensor([-5.0, -7.0, 20.0]),
@@ -253,17 +272,26 @@ def hidden_lorenz(count, seed):
     fit = pj.JackknifeFilter(
         Lorenz(sigma=unknown(7.0), rho=unknown(20.0), beta=unknown(2.0)),
         inner=pj.UKF,
-        burn_in=300,
-        refit_until=1000,
+        refit_until=refit_until,
     ).run(y)
     ratio = (_rms((fit.mean - x)[:, 500:]) / _rms((oracle.mean - x)[:, 500:])).nan_to_num(math.inf)
-    return {"error ratio": ratio.median(), "under 2": (ratio < 2).double().mean()}
+    return {
+        "error ratio": ratio.median(),
+        "under 2": (ratio < 2).double().mean(),
+        "coverage": _inside(x, fit.mean, fit.std)[:, 500:].mean(),
+    }
+
+
+def flat_wells(count, seed):
+    """The share of logistic fits to pure noise that are called "ok"."""
+    y, model = 0.1 + 0.002 * _draws(seed, count, 104, 1), pj.models.Logistic(blank=None)
+    return {
+        "ok": pj.JackknifeFilter(model).run(y, torch.arange(104) / 6).status.count("ok") / count
+    }
 
 
 def handover(count, seed, name="OSC"):
-    """The share of 500-point series that pass the test, under their own model and as a local
-    level.
-    """
+    """The share of 500-point series that pass, under their own model and as a local level."""
     y = PROBLEMS[name].simulate(count, seed, 500)[1]
     models = {"right model": PROBLEMS[name].model(), "wrong model": PROBLEMS["LL"].model()}
     return {
@@ -276,12 +304,14 @@ EXPERIMENTS = [
     (two_outputs, 200),
     *((heavy_tails, 200, k) for k in ("LL", "L3", "OSC", "VDP")),
     (drifting, 200),
+    (drifting_bound, 200),
     (drifting_memory, 200),
     (regime_change, 10),
     *((f, 200, k) for f in (noise_jump, outliers) for k in ("LL", "OSC", "VDP")),
     (sensors, 200),
-    *((true_zero, 200, k) for k in ("L2", "OSC", "VDP")),
-    (hidden_lorenz, 20),
+    *((true_zero, 2000, k) for k in ("L2", "OSC", "VDP")),
+    *((hidden_lorenz, 100, last) for last in (200, 1000)),
+    (flat_wells, 200),
     *((handover, 200, k) for k in ("OSC", "VDP", "L3")),
 ]
 
@@ -294,7 +324,8 @@ def main(seed=2026, *only):
                 f"{k} {float(v):.3g}" for k, v in experiment(count, int(seed), *name).items()
             )
             print(
-                f"{' '.join([experiment.__name__, *name]):<18}{count:>4} series: {figures}",
+                f"{' '.join([experiment.__name__, *map(str, name)]):<18}{count:>4} series: "
+                f"{figures}",
                 flush=True,
             )
 

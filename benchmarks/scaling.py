@@ -40,10 +40,8 @@ def kernels():
         if info.exists()
         else float("nan")
     )
-    model, before = (
-        WholeLorenz(**{k: unknown(v, False) for k, v in LORENZ.items()}, **NOISE),
-        torch.get_num_threads(),
-    )
+    model = WholeLorenz(**{k: unknown(v, False) for k, v in LORENZ.items()}, **NOISE)
+    before = torch.get_num_threads()
     for method in (pj.Joint(pj.UKF(model), spread=1.0), pj.Joint(pj.EKF(model), spread=1.0)):
         for batch, steps, width in ((1, 100_000, 1), (4096, 200, jit.simd_width())):
             y, times = _data(batch, steps), {}

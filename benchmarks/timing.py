@@ -38,9 +38,7 @@ def once(fn):
 
 
 def warm(fn, budget=2.0):
-    """The value, and the median time of calls after the first. A very slow call is timed just
-    once.
-    """
+    """The value, and the median time of later calls. A very slow call is timed just once."""
     value, first = once(fn)
     times = [] if first < 15 else [first]
     while not times or (sum(times) < budget and len(times) < 200):

@@ -134,9 +134,7 @@ class Linear:
 
     @classmethod
     def given(cls, y, rows):
-        """The states' means `(T, 2)` and joint covariance given the first rows, and those rows'
-        density.
-        """
+        """The states' means and joint covariance given the first rows, and their density."""
         x, cov, mean, spread, cross = cls.joint()
         seen = ~y.flatten().isnan() & (torch.arange(16) < 2 * rows)
         law = torch.distributions.MultivariateNormal(mean[seen], spread[seen][:, seen])

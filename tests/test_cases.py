@@ -225,10 +225,8 @@ def test_three_ways_to_write_a_covariance(cov):
 @pytest.mark.parametrize("model", [pj.models.LocalLevel(**UNIT), walk()])
 @every_filter
 def test_series_with_their_own_times(name, model):
-    y, times = (
-        tensor([[1.0, 2.0, 0.5], [0.3, -1.0, NAN]])[..., None],
-        tensor([[0, 1, 2], [0, 0.3, NAN]]),
-    )
+    y = tensor([[1.0, 2.0, 0.5], [0.3, -1.0, NAN]])[..., None]
+    times = tensor([[0, 1, 2], [0, 0.3, NAN]])
     method = FILTERS[name](model)
     both, second = method.run(y, times), method.run(y[1, :2], times[1, :2])
     close(

@@ -160,9 +160,7 @@ def test_zero_and_singular_noise(name):
 @pytest.mark.parametrize("wrapper", [pj.Joint, pj.Dual])
 @pytest.mark.parametrize("name", ["EKF", "UKF", "CKF", *SAMPLED])
 def test_tracking_an_unknown(name, wrapper):
-    """A constant push is linear in the state and the unknown together, so the joint answer is
-    exact.
-    """
+    """A constant push is linear in the state and the unknown, so the joint answer is exact."""
     model = make(
         transition=lambda self, t, x: 0.5 * x + self.push, push=PyroSample(Normal(0.0, 1.0)), **UNIT
     )

@@ -12,14 +12,7 @@ from pyro.optim import Adam
 import pyro_jackknife as pj
 from benchmarks.pelts import Pelts, stochastic_logistic
 
-from .common import (
-    DATA,
-    close,
-    draws,
-    needs_data,
-    tensor,
-    unknown,
-)
+from .common import DATA, close, draws, needs_data, tensor, unknown
 from .test_pyro import MEAN, SD, TIMES, Y, pushed
 
 

@@ -100,11 +100,9 @@ def test_the_real_recording():
 
 @pytest.mark.parametrize("outputs", [2, 30])
 def test_one_transform_equals_the_kalman_update_of_its_own_ensemble(outputs):
-    anomalies, read, misfit = (
-        draws(8, 3) - draws(8, 3).mean(0),
-        draws(outputs, 3, seed=1),
-        draws(1, outputs, seed=2),
-    )
+    anomalies = draws(8, 3) - draws(8, 3).mean(0)
+    read = draws(outputs, 3, seed=1)
+    misfit = draws(1, outputs, seed=2)
     members, white, half_log = analysis(anomalies, anomalies @ read.T / 7**0.5, misfit, None)
     cov = anomalies.T.cov()
     spread = read @ cov @ read.T + torch.eye(outputs)

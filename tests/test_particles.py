@@ -122,10 +122,8 @@ def test_sensitivities_equal_finite_differences_at_fixed_noise():
             .state._carry
         )
 
-    steps, found = (
-        1e-7 * torch.eye(4, dtype=torch.float64),
-        cloud(torch.zeros(4, dtype=torch.float64))["d_state"],
-    )
+    steps = 1e-7 * torch.eye(4, dtype=torch.float64)
+    found = cloud(torch.zeros(4, dtype=torch.float64))["d_state"]
     differences = torch.stack(
         [(cloud(step)["state"] - cloud(-step)["state"]) / 2e-7 for step in steps], 2
     )

@@ -17,9 +17,7 @@ SEEDS = st.integers(0, 10_000)
 
 
 class Random(pj.StateSpaceModel):
-    """Two states with a random coupling, a nonlinearity and noise of rank one, in units of
-    choice.
-    """
+    """Two states with a random coupling, a nonlinearity and noise of rank one, in any units."""
 
     states, observed = ("a", "b"), ("p", "q")
 
@@ -28,11 +26,9 @@ class Random(pj.StateSpaceModel):
         self.mix, self.read, root, kick = draws(4, 2, 2, seed=seed)
         self.bend, self.units, self.output = bend, tensor(units), output
         root, kick = self.units[:, None] * root, self.units * kick[0]
-        self.initial_mean, self.initial_cov, self.process_cov = (
-            self.units,
-            root @ root.T,
-            torch.outer(kick, kick),
-        )
+        self.initial_mean = self.units
+        self.initial_cov = root @ root.T
+        self.process_cov = torch.outer(kick, kick)
         self.observation_cov = output**2
 
     def drift(self, t, x):
@@ -74,10 +70,8 @@ def test_covariances_are_symmetric_and_semi_definite(name, seed, bend):
 )
 def test_units_and_the_time_origin_only_transform_the_answer(name, seed, powers, origin):
     (y, times), (*units, output) = data(seed), (10.0**k for k in powers)
-    base, moved = (
-        run(name, Random(seed, 0.5), y, times),
-        run(name, Random(seed, 0.5, units, output), y * output, times + origin),
-    )
+    base = run(name, Random(seed, 0.5), y, times)
+    moved = run(name, Random(seed, 0.5, units, output), y * output, times + origin)
     close(moved.mean / tensor(units), base.mean, 1e-6)
     close(moved.smooth().std / tensor(units), base.smooth().std, 1e-6)
     close(

@@ -51,11 +51,9 @@ MEAN, SD = Y[1:].sum() / 41, (2 / 41) ** 0.5
     [((), ()), ((3,), ()), ((), (2,)), ((3,), (3,)), ((3, 1), (2,)), ((2,), (4, 1))],
 )
 def test_log_prob_equals_gaussian_hmm(model_batch, value_batch):
-    step, read, y = (
-        0.5 * draws(*model_batch, 2, 2),
-        draws(3, 2, seed=1),
-        draws(*value_batch, 6, 3, seed=2),
-    )
+    step = 0.5 * draws(*model_batch, 2, 2)
+    read = draws(3, 2, seed=1)
+    y = draws(*value_batch, 6, 3, seed=2)
     noise = [dist.Normal(torch.zeros(k, dtype=torch.float64), 1.0).to_event(1) for k in (2, 2, 3)]
     hmm = dist.GaussianHMM(
         noise[0], step.mT[..., None, :, :], noise[1], read.T, noise[2], duration=6
@@ -202,11 +200,13 @@ def test_a_seed_makes_a_sampled_likelihood_repeatable():
 
 
 def test_a_network_in_the_drift_trains():
-    times, known = (
-        torch.arange(60) / 10,
-        UNIT
-        | {"initial_mean": 2.0, "initial_cov": 0.01, "process_cov": 0.01, "observation_cov": 0.01},
-    )
+    times = torch.arange(60) / 10
+    known = UNIT | {
+        "initial_mean": 2.0,
+        "initial_cov": 0.01,
+        "process_cov": 0.01,
+        "observation_cov": 0.01,
+    }
     y = pj.simulate(make(drift=lambda self, t, x: 1 - x, **known), times, seed=0)[1]
     model = make(drift=lambda self, t, x: self.net(x), **known)
     model.net = nn.Sequential(nn.Linear(1, 6), nn.Tanh(), nn.Linear(6, 1))
@@ -225,10 +225,8 @@ def test_a_hierarchical_model_of_the_plate():
     method = pj.EKF(pj.models.Logistic(blank=None), max_step=0.5)
 
     def model():
-        center, spread = (
-            pyro.sample("center", dist.Normal(0.0, 1.0)),
-            pyro.sample("spread", dist.LogNormal(-1.5, 1.0)),
-        )
+        center = pyro.sample("center", dist.Normal(0.0, 1.0))
+        spread = pyro.sample("spread", dist.LogNormal(-1.5, 1.0))
         with pyro.plate("wells", 96):
             rate = pyro.sample("rate", dist.LogNormal(center, spread))
             pyro.sample("y", method.distribution(times, params=fit.params | {"rate": rate}), obs=y)

@@ -97,10 +97,8 @@ def test_a_stored_result_opens_whole(name, tmp_path):
     }
     result = methods[name].run(Y, on_failure="ignore")
     pj.save(result, tmp_path / "fit")
-    bare, whole = (
-        pj.load(tmp_path / "fit"),
-        pj.load(tmp_path / "fit", methods[name]._settings.model),
-    )
+    bare = pj.load(tmp_path / "fit")
+    whole = pj.load(tmp_path / "fit", methods[name]._settings.model)
     close(bare.cov, result.cov, 0)
     assert bare.summary().equals(result.summary()) and repr(bare) == repr(result)
     close(whole.smooth().mean, result.smooth().mean)
@@ -146,10 +144,8 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
 def test_a_version_1_file_opens_and_resumes():
     """The file holds JackknifeFilter's result on the Nile's first 60 years."""
     (y, times, _), model = pj.datasets.nile(), pj.models.LocalLevel()
-    stored, method = (
-        pj.load(ROOT / "tests" / "nile_v1.safetensors", model),
-        pj.JackknifeFilter(model),
-    )
+    stored = pj.load(ROOT / "tests" / "nile_v1.safetensors", model)
+    method = pj.JackknifeFilter(model)
     close(stored.smooth().mean, method.run(y[:60], times[:60]).smooth().mean, 1e-3)
     close(
         method.run(y[60:], times[60:], state=stored.state).mean,
@@ -203,9 +199,7 @@ def test_a_dask_worker_is_killed_half_way_and_nothing_is_lost():
         pids = list(client.run(os.getpid).values())
 
         class Saboteur:
-            """Passes tasks on, and kills a worker when half of them have been sent and one is
-            done.
-            """
+            """Passes tasks on, and kills a worker once half are sent and one is done."""
 
             futures = []
 
@@ -278,7 +272,13 @@ def agree(name, y, **options):
     return results
 
 
-@pytest.mark.parametrize("name", every_method())
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(k, marks=[pytest.mark.slow] * ("Trajectory" in k or "LSQ" in k))
+        for k in every_method()
+    ],
+)
 def test_no_tensor_strays_from_the_datas_device(name):
     """With another default device, any tensor that does not follow the data causes an error."""
     method, y = every_method(engine="torch", on_failure="ignore")[name], Y[:2, :11]

@@ -10,14 +10,10 @@ from .recurrence import Recurrence, Tensors
 
 def _spread(tensors: Tensors, lanes: int) -> tuple[Tensors, dict[str, int | None]]:
     """The tensors as `vmap` takes them, and their lane axes."""
-    spread = {
-        k: v[0]
-        if len(v) == 1
-        else v
-        if len(v) == lanes
-        else v.repeat_interleave(lanes // len(v), 0)
-        for k, v in tensors.items()
-    }
+    spread = {k: v[0] if len(v) == 1 else v for k, v in tensors.items()}
+    for name, v in tensors.items():
+        if 1 < len(v) < lanes:
+            spread[name] = v.repeat_interleave(lanes // len(v), 0)
     return spread, {k: None if len(v) == 1 else 0 for k, v in tensors.items()}
 
 

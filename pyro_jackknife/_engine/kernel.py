@@ -148,10 +148,8 @@ class Kernel(Emitter):
         if buffer.sharing == OWN and buffer.size == 1 and not buffer.timed:
             # These lanes lie side by side, so they need no gather.
             first = self.let(f"extractelement {pointers} {where}, i32 0")
-            plain, kind = (
-                (("ptr", first), ("i32", "8"), (self.types[bool], self.live)),
-                f"v{w}f64.p0",
-            )
+            plain = (("ptr", first), ("i32", "8"), (self.types[bool], self.live))
+            kind = f"v{w}f64.p0"
             if value is None:
                 last = self.splat(
                     "double",

@@ -4,23 +4,24 @@ import array
 import threading
 
 import torch
-from torch import Tensor
 
 from .kernel import Kernel
 
 # Scalar operations below which starting a thread costs more than it saves.
 SMALL_WORK = 5e6
+# From here on the calling thread only waits, so that Ctrl-C reaches it while the kernel runs.
+_LONG_WORK = 5e9
 
 
 def launch(
-    kernel: Kernel, tensors: list[Tensor], lanes: int, steps: int, work: float, passes: int = 0
+    kernel: Kernel, buffers: list[int], lanes: int, steps: int, work: float, passes: int = 0
 ) -> int:
-    """Run over all lanes, on contiguous float64 tensors. Returns the most inner-loop passes."""
+    """Run over all lanes, and return the most inner-loop passes.
+
+    `buffers` has the address of each contiguous float64 array, and then how many lanes share a row.
+    """
     stop = array.array("q", [0])
-    table = array.array("q", [steps, stop.buffer_info()[0], passes])
-    for tensor in tensors:
-        table.append(tensor.data_ptr())
-        table.append(lanes // tensor.shape[0])
+    table = array.array("q", [steps, stop.buffer_info()[0], passes, *buffers])
     width = kernel.width
 
     def run(first: int, last: int) -> None:
@@ -31,11 +32,11 @@ def launch(
     if work < SMALL_WORK:
         run(0, lanes)
         return table[2]
-    # The calling thread only waits, so that Ctrl-C reaches it while the kernel runs.
     share = -(-lanes // (width * torch.get_num_threads())) * width
+    own = share if work < _LONG_WORK and lanes > width else 0
     finished = []
     try:
-        for first in range(0, lanes, share):
+        for first in range(own, lanes, share):
             done = threading.Event()
 
             def work_on(first: int = first, done: threading.Event = done) -> None:
@@ -48,6 +49,7 @@ def launch(
 
             threading.Thread(target=work_on, daemon=True).start()
             finished.append(done)
+        run(0, min(own, lanes))
         for done in finished:
             while not done.wait(0.1):
                 pass

@@ -1,6 +1,4 @@
-"""The native back end: trace once, compile for each layout, and differentiate by a backward
-scan.
-"""
+"""The native back end: trace once, compile for each layout, and scan backwards for gradients."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,9 +24,9 @@ def _example(tensors: Tensors, axes: int) -> Tensors:
     return {k: torch.ones(v.shape[axes:], dtype=v.dtype, device="cpu") for k, v in tensors.items()}
 
 
-def _empty(shape: tuple[int, ...]) -> Tensor:
-    """NumPy asks for huge pages, which spares a long history most of its page faults."""
-    return torch.from_numpy(np.empty(shape))
+def _empty(lead: tuple[int, ...], shapes: dict[str, tuple[int, ...]]) -> Tensors:
+    """NumPy is quicker at this, and its huge pages spare a long history most of its page faults."""
+    return {k: torch.from_numpy(np.empty(lead + shape)) for k, shape in shapes.items()}
 
 
 def _check_size(*groups: Tensors) -> None:
@@ -81,6 +79,12 @@ class Native:
             n for g in (after, outputs, body) for ids in g.values() for n in ids.ravel().tolist()
         ]
         self.operations = sum(bool(self.graph.operands(n)) for n in self.graph.needed(roots))
+        self.shapes = [
+            {k: tuple(v.shape) for k, v in g.items()} for g in (self.carry, self.outputs)
+        ]
+        self.narrow = any(
+            v.dtype is not torch.float64 for g in (self.carry, self.outputs) for v in g.values()
+        )
         self.kernels: dict[tuple, Kernel] = {}
         self.backward_blocks: dict[tuple, Blocks | None] = {}
 
@@ -88,14 +92,17 @@ class Native:
         assert self.recurrence.start is not None
         return (self.recurrence.start(params),)
 
-    def kernel(self, key: Any, blocks: Blocks, groups: Groups, lanes: int) -> Kernel:
-        tensors = [v for group in groups.values() for v in group.values()]
-        sharing = tuple(
-            [
-                OWN if v.shape[0] == lanes else SHARED if v.shape[0] == 1 else GROUPED
-                for v in tensors
-            ]
-        )
+    def kernel(
+        self, key: Any, blocks: Blocks, groups: Groups, lanes: int
+    ) -> tuple[Kernel, list[int]]:
+        """The code for this layout of tensors, and the table of buffers that it takes."""
+        table = [
+            n
+            for g in groups.values()
+            for v in g.values()
+            for n in (v.data_ptr(), lanes // v.shape[0])
+        ]
+        sharing = tuple([OWN if n == 1 else SHARED if n == lanes else GROUPED for n in table[1::2]])
         width = 1 if lanes == 1 else simd_width()
         kernel = self.kernels.get((key, sharing, width))
         if kernel is None:
@@ -107,7 +114,7 @@ class Native:
                     buffers.append(Buffer(group, name, size, timed, sharing[len(buffers)]))
             kernel = Kernel(self.graph, blocks, tuple(buffers), width)
             self.kernels[key, sharing, width] = kernel
-        return kernel
+        return kernel, table
 
     def work(self, lanes: int, steps: int) -> int:
         """A rough count of operations; an inner loop may run many times."""
@@ -116,25 +123,16 @@ class Native:
     def _launch(
         self, key: Any, blocks: Blocks, groups: Groups, lanes: int, steps: int, passes: int = 0
     ) -> int:
-        tensors = [v for group in groups.values() for v in group.values()]
-        return launch(
-            self.kernel(key, blocks, groups, lanes),
-            tensors,
-            lanes,
-            steps,
-            self.work(lanes, steps),
-            passes,
-        )
+        kernel, table = self.kernel(key, blocks, groups, lanes)
+        return launch(kernel, table, lanes, steps, self.work(lanes, steps), passes)
 
     def forward(self, inputs: Groups, lanes: int, steps: int, trail: bool) -> tuple[Groups, int]:
         """Run the scan. With `trail`, also store the carry before every step."""
-        made = {
-            "final": {k: torch.empty((lanes, *v.shape), **_F64) for k, v in self.carry.items()},
-            "outputs": {k: _empty((lanes, steps, *v.shape)) for k, v in self.outputs.items()},
-        }
+        carry, outputs = self.shapes
+        made = {"final": _empty((lanes,), carry), "outputs": _empty((lanes, steps), outputs)}
         if trail:
-            made["trail"] = {k: _empty((lanes, steps, *v.shape)) for k, v in self.carry.items()}
-        return made, self._launch(trail, self.blocks, {**inputs, **made}, lanes, steps)
+            made["trail"] = _empty((lanes, steps), carry)
+        return made, self._launch(trail, self.blocks, inputs | made, lanes, steps)
 
     def trace_backward(self, key: tuple) -> Blocks | None:
         """The vjps for some inputs and outputs, or None if they cannot run natively."""
@@ -170,18 +168,21 @@ class Native:
             results = iter(_Scan.apply(self, names, lanes, steps, *flat))
             return {k: next(results) for k in self.carry}, {k: next(results) for k in self.outputs}
         made, _ = self.forward({g: _plain(v) for g, v in inputs.items()}, lanes, steps, trail=False)
-        return _typed(made["final"], self.carry), _typed(made["outputs"], self.outputs)
+        return self.typed(made)
+
+    def typed(self, made: Groups) -> tuple[Tensors, Tensors]:
+        """The final carry and the outputs, in the precision that the step gives them."""
+        if not self.narrow:
+            return made["final"], made["outputs"]
+        return (
+            {k: v.to(self.carry[k].dtype) for k, v in made["final"].items()},
+            {k: v.to(self.outputs[k].dtype) for k, v in made["outputs"].items()},
+        )
 
 
 def _plain(tensors: Tensors) -> Tensors:
     return {
         k: (v if v.dtype is torch.float64 else v.double()).contiguous() for k, v in tensors.items()
-    }
-
-
-def _typed(tensors: Tensors, like: Tensors) -> Tensors:
-    return {
-        k: v if like[k].dtype is torch.float64 else v.to(like[k].dtype) for k, v in tensors.items()
     }
 
 
@@ -204,10 +205,7 @@ class _Scan(torch.autograd.Function):
         ctx.call = native, names, lanes, steps, passes
         ctx.save_for_backward(*flat, *made["trail"].values())
         ctx.set_materialize_grads(False)
-        return (
-            *_typed(made["final"], native.carry).values(),
-            *_typed(made["outputs"], native.outputs).values(),
-        )
+        return tuple(v for group in native.typed(made) for v in group.values())
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple:

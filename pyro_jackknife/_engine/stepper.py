@@ -68,16 +68,9 @@ class Stepper:
         return made
 
     def _shortcut(self, native: Native, groups: dict[str, Tensors], made: Tensors) -> None:
-        # Between rows torch's own threads are still spinning, so more of ours pay only on long
-        # steps.
-        if native.work(self.lanes, 1) < 20 * SMALL_WORK and len(made) == len(groups["final"]) + len(
-            groups["outputs"]
-        ):
-            table = array.array("q", [1, self.stop.buffer_info()[0], 0])
-            for v in [v for group in groups.values() for v in group.values()]:
-                table.extend([0, self.lanes // len(v)])
-            self.direct = (
-                native.kernel(False, native.blocks, groups, self.lanes),
-                table,
-                {k: v.shape for k, v in made.items()},
-            )
+        # Between rows torch's threads are still spinning, so more of ours pay only on long steps.
+        short = native.work(self.lanes, 1) < 20 * SMALL_WORK
+        if short and len(made) == len(groups["final"]) + len(groups["outputs"]):
+            kernel, buffers = native.kernel(False, native.blocks, groups, self.lanes)
+            table = array.array("q", [1, self.stop.buffer_info()[0], 0, *buffers])
+            self.direct = kernel, table, {k: v.shape for k, v in made.items()}

@@ -1,6 +1,4 @@
-"""The branching particle filter of the paper by Kouritzin and others, normalised to a fixed
-target population.
-"""
+"""The branching particle filter of Kouritzin and others, with a fixed target population."""
 
 from __future__ import annotations
 
@@ -13,7 +11,8 @@ from torch import Tensor
 
 from .._engine import Tensors
 from .._errors import ModelError
-from .._model.problem import Problem, check_choice, check_count, check_number
+from .._model.arguments import check_choice, check_count, check_number
+from .._model.problem import Problem
 from .._model.resolver import Needs
 from .._model.sampled import Sampled, reflect_positive
 from .._model.stepping import IMPOSSIBLE, series_label
@@ -34,7 +33,7 @@ from .cloud import (
     predictions,
 )
 from .keep import default_keep
-from .method import Outcome
+from .outcome import Outcome
 
 _PREDICTIONS = ("predicted", "predicted_std", "predicted_cov", "innovations")
 _FEW = 3.0
@@ -81,11 +80,9 @@ class Branching:
         self.none_lost = torch.zeros_like(keys, dtype=torch.int64)
         self.angles = system.marks(system.angles)
         self.checks: list[tuple[Tensor, Tensor]] = []
-        self.lost, self.lowest, self.crowd = (
-            torch.zeros_like(keys),
-            keys.new_full((len(keys), 2), torch.inf),
-            torch.zeros_like(keys),
-        )
+        self.lost = torch.zeros_like(keys)
+        self.lowest = keys.new_full((len(keys), 2), torch.inf)
+        self.crowd = torch.zeros_like(keys)
 
     def start(self) -> Tensors:
         return {
@@ -115,10 +112,8 @@ class Branching:
         lost = self.none_lost
         # On the CPU it is free to ask first, and one sum is quicker than two more passes.
         if self.mover.stepper.engine != "native" or math.isnan(scores.sum().item()):
-            lost, scores = (
-                scores.isnan().sum(1),
-                scores.nan_to_num(-torch.inf, torch.inf, -torch.inf),
-            )
+            lost = scores.isnan().sum(1)
+            scores = scores.nan_to_num(-torch.inf, torch.inf, -torch.inf)
         moved["state"] = x = gather_angles(moved["state"], self.angles)
         record: Tensors = {}
         penalty: Tensor | float = 0.0
@@ -164,12 +159,7 @@ class Branching:
         return {**after, "run": run}, record
 
     def _branch(
-        self,
-        moved: Tensors,
-        logs: Tensor,
-        weights: Tensor,
-        go: Tensor | None,
-        row: int,
+        self, moved: Tensors, logs: Tensor, weights: Tensor, go: Tensor | None, row: int
     ) -> tuple[Tensors, Tensor]:
         method, even = self.method, self.even
         belief = {k: v for k, v in moved.items() if k.endswith("state")}
@@ -187,16 +177,12 @@ class Branching:
             picked = logs.gather(1, parents).clamp(min=-1e30)
             even = even + (picked - picked.detach())
         if go is not None:
-            parents, even = (
-                torch.where(go[:, None], parents, self.places),
-                torch.where(go[:, None], even, logs),
-            )
+            parents = torch.where(go[:, None], parents, self.places)
+            even = torch.where(go[:, None], even, logs)
         after = {k: pick(v, parents) for k, v in belief.items()}
         if method.jitter:
-            system, factor = (
-                self.problem.system,
-                moments(belief["state"].detach(), weights.detach())[1],
-            )
+            system = self.problem.system
+            factor = moments(belief["state"].detach(), weights.detach())[1]
             # Dividing by 1 - sum w^2 keeps the spread from vanishing along with the sample size.
             cov = (
                 factor
@@ -221,10 +207,8 @@ class Branching:
             counts, sizes = (torch.stack(part, 1) for part in zip(*self.checks, strict=True))
             size, at = sizes.nan_to_num(torch.inf).min(1)
             new = torch.stack([size.double(), (at + row + 1 - len(self.checks)).double()], 1)
-            self.lost, self.lowest = (
-                self.lost + counts.sum(1),
-                torch.where(new[:, :1] < self.lowest[:, :1], new, self.lowest),
-            )
+            self.lost = self.lost + counts.sum(1)
+            self.lowest = torch.where(new[:, :1] < self.lowest[:, :1], new, self.lowest)
             self.checks.clear()
 
     def finish(self, outcome: Outcome) -> None:
@@ -252,10 +236,8 @@ class Branching:
                 "or check the noise levels."
             )
         if system.tracked:
-            theta, weights = (
-                carry["state"][..., system.n :].detach(),
-                carry["log_weights"].detach().softmax(1),
-            )
+            theta = carry["state"][..., system.n :].detach()
+            weights = carry["log_weights"].detach().softmax(1)
             center, factor = moments(theta, weights)
             draws = pick(
                 theta,
@@ -341,10 +323,8 @@ class BranchingFilter(CloudFilter):
             return weights
 
         horizon = filtered.shape[1] - 1
-        weights, enough = (
-            filtered[:, horizon],
-            min(max(30, self.particles / 100), self.particles / 4),
-        )
+        weights = filtered[:, horizon]
+        enough = min(max(30, self.particles / 100), self.particles / 4)
         for k in range(horizon - 1, -1, -1):
             weights = back(weights, k + 1, k)
             if horizon - k > 4 and (1 / weights.square().sum(1)).nanmedian() < enough:

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from .._engine import Stepper, Tensors
-from .._model.problem import Problem, check_count
+from .._model.arguments import check_count
+from .._model.problem import Problem
 from .._model.sampled import ANALYSIS, START
 from .._model.stepping import Recursion, bookkeeping, recurrence
+from .._ops.batches import choose
 from .._ops.factors import row_norms
 from .._ops.gaussian import wrap
 from .._ops.random import fold, normal, series_keys
 from .._ops.resampling import moments, weighted_quantiles
+from .dual import DualCloud
 from .filter import Filter
-from .method import Outcome
+from .outcome import Outcome
 from .recursive import once, substeps
 
 _BLOCK = 256
@@ -76,11 +79,7 @@ class Mover:
             code = moved.pop("fault")[..., 0]
             self.cause = torch.maximum(self.cause, code.amax(1))
             name = "log_prob" if "log_prob" in moved else "state"
-            moved[name] = torch.where(
-                code.reshape(*code.shape, *(1,) * (moved[name].dim() - 2)) > 0,
-                torch.nan,
-                moved[name],
-            )
+            moved[name] = choose(code > 0, torch.nan, moved[name])
         return moved
 
 
@@ -98,10 +97,10 @@ class Stream:
 
     def __getitem__(self, row: int) -> Tensor:
         if not 0 <= row - self.first < self.length:
-            self.first, self.block = (
-                row,
-                self.make(fold(self.keys, self.numbers[:, row : row + self.length])).unbind(1),
-            )
+            self.first = row
+            self.block = self.make(
+                fold(self.keys, self.numbers[:, row : row + self.length])
+            ).unbind(1)
         return self.block[row - self.first]
 
 
@@ -123,21 +122,18 @@ def describe(problem: Problem, keep: frozenset[str], x: Tensor, weights: Tensor 
     if tracked or not keep.isdisjoint(("std", "cov")):
         mean, factor = moments(x, weights)
         own = factor[:, :n] if system.tracked else factor
-        record = (
-            {"cov": own @ own.mT}
-            if "cov" in keep
-            else {"std": row_norms(own)}
-            if "std" in keep
-            else {}
-        )
+        if "cov" in keep:
+            record["cov"] = own @ own.mT
+        elif "std" in keep:
+            record["std"] = row_norms(own)
         if tracked:
             record |= {"param_history": mean[:, n:], "param_std": row_norms(factor[:, n:])}
     elif "mean" in keep:
         mean = x.mean(1) if weights is None else (weights.unsqueeze(1) @ x)[:, 0]
     if "mean" in keep:
         record["mean"] = mean[:, :n] if system.tracked else mean
-    if "quantiles" in keep:
-        record["quantiles"] = weighted_quantiles(x[..., :n], weights, problem.extra["levels"])
+    if problem.levels is not None:
+        record["quantiles"] = weighted_quantiles(x[..., :n], weights, problem.levels)
     if "particles" in keep:
         record["particles"] = x[..., :n]
     if "weights" in keep:
@@ -158,7 +154,7 @@ def describe_smoothed(
         else ["quantiles"]
     )
     record = describe(
-        replace(problem, system=system, extra={"levels": levels}),
+        replace(problem, system=system, levels=levels),
         keep,
         x.flatten(0, 1),
         None if weights is None else weights.flatten(0, 1),
@@ -192,9 +188,7 @@ def mean_noise(factors: Tensor, weights: Tensor | None) -> Tensor:
 
 
 def assimilate(problem: Problem, run: Assimilation, keep: frozenset[str], cause: int) -> Outcome:
-    """Loop over the rows. Records are packed a block at a time, and nothing waits for the
-    device.
-    """
+    """Loop over the rows. Records are packed in blocks, and nothing waits for the device."""
     when = problem.rows.xs["when"]
     carry = (
         run.start()
@@ -238,9 +232,10 @@ def random_streams(problem: Problem, seed: int | None) -> Tensor:
     """One key for each series. They are fixed at the first use, so a rerun repeats the run."""
     if problem.carry is not None:
         return problem.carry["keys"]
-    if "keys" not in problem.extra:
-        problem.extra["keys"] = series_keys(seed, problem.count, problem.first, problem.device)
-    return problem.extra["keys"]
+    streams = problem.streams
+    if streams.keys is None:
+        streams.keys = series_keys(seed, problem.count, streams.first, problem.device)
+    return streams.keys
 
 
 @dataclass(eq=False, repr=False)
@@ -272,10 +267,6 @@ class CloudFilter(Filter):
         }
 
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
-        make: Any = problem.extra.get("wrap", lambda make, *args: make(*args))
-        return assimilate(
-            problem,
-            make(self._assimilation, problem, keep, random_streams(problem, self.seed)),
-            keep,
-            self._cause,
-        )
+        make, keys = self._assimilation, random_streams(problem, self.seed)
+        run = DualCloud(make, problem, keep, keys) if problem.dual else make(problem, keep, keys)
+        return assimilate(problem, run, keep, self._cause)

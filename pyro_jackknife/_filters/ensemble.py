@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .._engine import Tensors
 from .._errors import ModelError
+from .._model.arguments import check_count, check_number
 from .._model.checks import defines
-from .._model.problem import Problem, check_count, check_number
+from .._model.problem import Problem
 from .._model.sampled import Sampled, reflect_positive
 from .._model.stepping import DIVERGED
 from .._model.unknowns import as_tensor
@@ -31,7 +32,7 @@ from .cloud import (
     mean_noise,
     predictions,
 )
-from .method import Outcome
+from .outcome import Outcome
 
 
 def gaspari_cohn(ratio: Tensor) -> Tensor:
@@ -136,14 +137,10 @@ class _Run:
             lower, info = torch.linalg.cholesky_ex(
                 noise * mask[:, None] * mask[..., None] + torch.diag_embed(1 - mask)
             )
-            lower, singular = (
-                torch.where(info[:, None, None] > 0, torch.nan, lower),
-                (info > 0) & noise.isfinite().all(2).all(1),
-            )
-            whitener, pivots = (
-                torch.linalg.solve_triangular(lower, torch.diag_embed(mask), upper=False).mT,
-                lower.diagonal(dim1=1, dim2=2),
-            )
+            lower = torch.where(info[:, None, None] > 0, torch.nan, lower)
+            singular = (info > 0) & noise.isfinite().all(2).all(1)
+            whitener = torch.linalg.solve_triangular(lower, torch.diag_embed(mask), upper=False).mT
+            pivots = lower.diagonal(dim1=1, dim2=2)
         if self.whitening is None and self.steady and singular.all():
             raise ModelError(
                 "`observation_cov` is singular, and an ensemble filter needs noise on every "
@@ -170,10 +167,8 @@ class _Run:
     def step(self, carry: Tensors, row: int, values: Tensors) -> tuple[Tensors, Tensors]:
         method, system, keep, run = self.method, self.problem.system, self.keep, carry["run"]
         moved = self.mover({"state": carry["state"]}, row, values)
-        x, seen = (
-            gather_angles(moved["state"], self.angles),
-            gather_angles(moved["observe"], system.output_angles),
-        )
+        x = gather_angles(moved["state"], self.angles)
+        seen = gather_angles(moved["observe"], system.output_angles)
         y = self.mover.stepper.xs["y"][row].unsqueeze(1)
         present = None if self.whole else ~y[:, 0].isnan()
         noise, whitener, constant = self._whitening(moved["noise"], present)
@@ -209,11 +204,9 @@ class _Run:
                 else present.sum(1).to(square.dtype)
             )
             skip, run, refund = gate_decision(square, count, run, method.gate)
-            density, idle, record["outliers"] = (
-                density + refund,
-                skip if idle is None else idle | skip,
-                skip.to(square.dtype),
-            )
+            density = density + refund
+            idle = skip if idle is None else idle | skip
+            record["outliers"] = skip.to(square.dtype)
         after = reflect_positive(
             mean
             + (updated if idle is None else torch.where(idle[:, None, None], anomalies, updated)),
@@ -244,9 +237,7 @@ class EnsembleFilter(CloudFilter):
     inflation: float = 1.0
     """Multiplies the anomalies after each analysis."""
     rotate: bool = False
-    """Mix the members after each analysis, by a random rotation that keeps their mean and
-    covariance.
-    """
+    """Mix the members after each analysis, by a random rotation that keeps their moments."""
     localization: float | None = None
     """The half-width of a Gaspari-Cohn taper, which gives each state an analysis of its own."""
     distances: Any = None

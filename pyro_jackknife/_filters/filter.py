@@ -12,12 +12,14 @@ import torch
 from torch import Tensor
 
 from .._engine import Tensors
+from .._model.arguments import check_number
 from .._model.data import read_data
-from .._model.problem import Problem, Settings, check_number
+from .._model.problem import Problem, Settings
 from .._model.resolver import outputs_of
 from .._model.sites import sample_unknowns
 from .distribution import FilterDistribution
-from .method import Method, Origin
+from .method import Method
+from .origin import Origin
 
 
 @dataclass(eq=False, repr=False)

@@ -1,22 +1,23 @@
 """The Gaussian filters."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 from torch import Tensor
 
 from .._engine import Tensors
 from .._errors import ModelError
-from .._model.problem import Problem, check_number
+from .._model.arguments import check_number
+from .._model.problem import Problem
 from .._model.resolver import Needs
 from .._model.stepping import bookkeeping
 from .._model.system import System
 from .._results.estimates import Estimates
 from .._results.result import Result
 from . import smoother
+from .dual import DualGaussian
 from .filter import Filter
 from .gaussian import Gaussian
-from .method import Outcome
+from .outcome import Outcome
 from .recursive import once, resumed, scan_rows
 from .rules import Jacobian, Rule, SigmaPoints
 
@@ -36,9 +37,8 @@ class GaussianFilter(Filter):
 
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
         system, carry = problem.system, resumed(problem)
-        recursion: Any = problem.extra.get("wrap", lambda make, *args: make(*args))(
-            self._recursion, system, keep
-        )
+        make = self._recursion
+        recursion = DualGaussian.make(make, system, keep) if problem.dual else make(system, keep)
         if carry is not None and (
             "smoother" in keep or ("run" in carry) != (self.gate is not None)
         ):
@@ -53,10 +53,8 @@ class GaussianFilter(Filter):
             run.engine,
         )
         if system.tracked:
-            prefix, own = (
-                "shadow." if "shadow.mean" in run.carry else "",
-                slice(system.n, system.size),
-            )
+            prefix = "shadow." if problem.dual else ""
+            own = slice(system.n, system.size)
             factor = run.carry[prefix + "factor"][:, own].detach()
             outcome.estimates = Estimates(
                 {}, system.tracked, run.carry[prefix + "mean"][:, own], factor @ factor.mT

@@ -26,9 +26,7 @@ _LEAN = (
 
 
 def default_keep(problem: Problem, names: Iterable[str] = _LEAN) -> frozenset[str]:
-    """Dense covariances are stored only when they are small; otherwise they are formed if asked
-    for.
-    """
+    """Dense covariances are stored only when small; otherwise they are formed if asked for."""
     dense = {"std": "cov"} if problem.system.n <= 16 else {}
     dense |= {"predicted_std": "predicted_cov"} if len(problem.system.observed) <= 4 else {}
     return frozenset(dense.get(name, name) for name in names)
@@ -59,9 +57,7 @@ def kept_history(history: Tensors, keep: frozenset[str]) -> Tensors:
 
 
 def memory_limit() -> float:
-    """The bytes that this process may use: `PYRO_JACKKNIFE_MEMORY`, or the machine's or
-    container's.
-    """
+    """The bytes at hand: `PYRO_JACKKNIFE_MEMORY`, or else the machine's or container's."""
     if "PYRO_JACKKNIFE_MEMORY" in os.environ:
         return float(os.environ["PYRO_JACKKNIFE_MEMORY"])
     limits = (

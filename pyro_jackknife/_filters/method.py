@@ -3,49 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._engine import Tensors
-from .._errors import FilterError, FilterWarning
-from .._model import stepping
-from .._model.data import Data, flatten
-from .._model.problem import Problem, Settings, check_choice, pose
+from .._model.arguments import check_choice
+from .._model.data import Data
+from .._model.problem import Problem, Settings, pose
 from .._model.resolver import Needs
-from .._results.estimates import Estimates
-from .._results.result import BROKEN, FLAT, OK, STATUSES, TOO_SHORT, Info, Result
+from .._model.unknowns import as_tensor
+from .._ops.batches import choose, flatten, on_host
+from .._results.result import Info, Result
 from .._results.state import State
 from .keep import Keep, check_memory, chosen_keep, default_keep
 from .origin import Origin
-
-_FAULT_STATUS = [OK, BROKEN, STATUSES.index("impossible"), STATUSES.index("stiff"), BROKEN]
-_ADVICE = {
-    "too short": "has too few readings for its unknowns",
-    "flat": "is flat, so it says nothing about the dynamics",
-    "diverged": "could not be fitted from any start; check the model's guesses",
-}
-
-
-@dataclass
-class Outcome:
-    """What a method found. Tensors have one row for each series."""
-
-    history: Tensors
-    carry: Tensors
-    log_likelihood: Tensor
-    fault: Tensor
-    engine: str
-    estimates: Estimates = field(default_factory=Estimates)
-    status: Tensor | None = None
-    details: Tensors = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
-    """Notes that also deserve a warning."""
+from .outcome import Outcome, judge, report
 
 
 class Method:
@@ -121,13 +97,8 @@ class Method:
                 f"{self._name} fits all the data at once, so it takes no `state`. Use "
                 "JackknifeFilter to stream."
             )
-        device = (
-            y.device
-            if isinstance(y, Tensor)
-            else y.y.device
-            if isinstance(y, Data)
-            else torch.device("cpu")
-        )
+        readings = y.y if isinstance(y, Data) else y
+        device = readings.device if isinstance(readings, Tensor) else torch.device("cpu")
         position, carry = (
             {k: v.to(device) for k, v in part.items()} for part in (state._position, state._carry)
         )
@@ -149,7 +120,7 @@ class Method:
                 f"`state` has batch shape {tuple(state._batch)} and this run has "
                 f"{tuple(problem.batch)}. Continue the same series."
             )
-        problem.carry, problem.extra["earlier"] = carry, position["log_likelihood"]
+        problem.carry, problem.earlier = carry, position["log_likelihood"]
         problem = self._shape(problem)
         state._check(self._identity(problem))
         return problem
@@ -178,14 +149,7 @@ class Method:
             keep: The history to store: `"all"`, `"none"`, or names such as `("mean", "std")`.
             on_failure: Overrides the method's own setting.
         """
-        if y is None:
-            raise ValueError("`y` is None. Give the data, or use pj.simulate to draw some.")
-        if on_failure is not None:
-            check_choice("on_failure", on_failure, ("warn", "raise", "ignore"))
-        problem = self._pose(y, times, inputs, params, start_time, state)
-        if (on_failure or problem.settings.on_failure) == "ignore":
-            problem.extra["patient"] = True
-        return self._finish(problem, keep, Origin(self, problem.data, state, problem), on_failure)
+        return self._run(y, times, inputs, params, start_time, state, keep, on_failure, False)
 
     def step(
         self,
@@ -194,26 +158,38 @@ class Method:
         *,
         inputs: Any = None,
         params: Mapping[str, Any] | None = None,
+        start_time: Any = None,
         state: State | None = None,
         keep: Keep = "all",
+        on_failure: str | None = None,
     ) -> Result:
-        """`run` on one observation: `y` is `(*batch, m)`, or a number, and `inputs` is `(*batch,
-        k)`.
-        """
+        """`run` on one row: `y` is `(*batch, m)` or a number, and `inputs` is `(*batch, k)`."""
+        y, time, inputs = _one_row(y, 1), _one_row(time, 0), _one_row(inputs, 1)
+        return self._run(y, time, inputs, params, start_time, state, keep, on_failure, True)
 
-        def row(value: Any, rank: int) -> Any:
-            if value is None or hasattr(value, "isoformat"):
-                return value and [value]
-            value = (
-                value
-                if isinstance(value, Tensor)
-                else torch.tensor(value, dtype=torch.float64, device="cpu")
-            )
-            return value.unsqueeze(-1 - rank if value.dim() else 0)
+    def _run(
+        self,
+        y: Any,
+        times: Any,
+        inputs: Any,
+        params: Any,
+        start_time: Any,
+        state: State | None,
+        keep: Keep,
+        on_failure: str | None,
+        more_to_come: bool,
+    ) -> Result:
+        if y is None:
+            raise ValueError("`y` is None. Give the data, or use pj.simulate to draw some.")
+        on_failure = self._policy(on_failure)
+        problem = self._pose(y, times, inputs, params, start_time, state)
+        problem.patient = more_to_come or on_failure == "ignore"
+        return self._finish(problem, keep, Origin(self, problem.data, state, problem), on_failure)
 
-        problem = self._pose(row(y, 1), row(time, 0), row(inputs, 1), params, None, state)
-        problem.extra["patient"] = True  # more readings are on their way
-        return self._finish(problem, keep, Origin(self, problem.data, state, problem), None)
+    def _policy(self, on_failure: str | None) -> str:
+        on_failure = self._settings.on_failure if on_failure is None else on_failure
+        check_choice("on_failure", on_failure, ("warn", "raise", "ignore"))
+        return on_failure
 
     def _history(
         self, problem: Problem, keep: frozenset[str]
@@ -222,17 +198,13 @@ class Method:
         check_memory(problem, keep, self._cloud)
         outcome = self._solve(problem, keep)
         history = problem.rows.restrict(outcome.history)
-        if not outcome.fault[:, 0].any():
+        if not on_host(outcome.fault)[:, 0].any():
             return outcome, history, None
         broken = outcome.fault[:, 0] > 0
         if outcome.log_likelihood.requires_grad:
             # A zero times a NaN is a NaN, so broken series are cut out of the graph at its root.
             def cut(v: Tensor) -> Tensor:
-                return (
-                    torch.where(broken.reshape(-1, *(1,) * (v.dim() - 1)), v.detach(), v)
-                    if v.requires_grad
-                    else v
-                )
+                return choose(broken, v.detach(), v) if v.requires_grad else v
 
             xs, p = (
                 {k: cut(v) for k, v in group.items()} for group in (problem.rows.xs, problem.p)
@@ -245,9 +217,7 @@ class Method:
         )
         for name, v in history.items():
             blank = -torch.inf if name == "step_log_likelihood" else torch.nan
-            history[name] = torch.where(
-                after.reshape(*after.shape, *(1,) * (v.dim() - 2)), blank, v
-            )
+            history[name] = choose(after, blank, v)
         outcome.log_likelihood = torch.where(broken, -torch.inf, outcome.log_likelihood)
         return outcome, history, fault
 
@@ -264,35 +234,13 @@ class Method:
         outcome, history, fault = self._history(
             problem, self._default_keep(problem) if chosen is None else chosen
         )
+        status, problems = judge(problem, outcome, fault)
+        report(problems, outcome.cautions, on_failure or problem.settings.on_failure, messages)
         system, data, total = problem.system, problem.data, outcome.log_likelihood
-        status = (
-            torch.zeros(problem.count, dtype=torch.int64, device=problem.device)
-            if outcome.status is None
-            else outcome.status
-        )
-        problems = [] if fault is None else [stepping.describe_faults(fault, problem.batch)]
         estimates = outcome.estimates
-        if fault is not None or outcome.status is not None:
-            told = status if fault is None else status * (fault[:, 0] == 0)
-            problems += _describe_statuses(
-                told * (told > FLAT) if "patient" in problem.extra else told, problem.batch
-            )
-            if fault is not None:
-                status = torch.where(
-                    fault[:, 0] > 0, status.new_tensor(_FAULT_STATUS)[fault[:, 0].long()], status
-                )
-            failed = status >= TOO_SHORT
-            total = torch.where(failed, -torch.inf, total)
-            if estimates.coding:
-                estimates.center = torch.where(failed[:, None], torch.nan, estimates.center)
-        _report(problems, outcome.cautions, on_failure or problem.settings.on_failure, messages)
         estimates.fixed = problem.values | estimates.fixed
         identity = self._identity(problem)
-        so_far = (
-            total.detach() + problem.extra["earlier"]
-            if "earlier" in problem.extra
-            else total.detach()
-        )
+        so_far = total.detach() if problem.earlier is None else total.detach() + problem.earlier
         carry = {k: v.detach() if v.requires_grad else v for k, v in outcome.carry.items()}
         state = State(
             identity,
@@ -335,23 +283,10 @@ class Method:
         return f"{type(self).__name__}({', '.join([subject, *options])})"
 
 
-def _describe_statuses(status: Tensor, batch: torch.Size) -> list[str]:
-    lines = []
-    for code in status[status >= TOO_SHORT].unique().tolist():
-        which = (status == code).nonzero()[:, 0].tolist()
-        more = f", like {len(which) - 1} more marked in `failed`" if len(which) > 1 else ""
-        lines.append(f"{stepping.series_label(which[0], batch)} {_ADVICE[STATUSES[code]]}{more}.")
-    return lines
-
-
-def _report(
-    problems: list[str], cautions: list[str], on_failure: str, messages: list[str] | None
-) -> None:
-    """Raise, warn, or collect the warnings in `messages`."""
-    if problems and on_failure == "raise":
-        raise FilterError(" ".join(problems))
-    for message in () if on_failure == "ignore" else problems + cautions:
-        if messages is None:
-            warnings.warn(message, FilterWarning, stacklevel=4)
-        else:
-            messages.append(message)
+def _one_row(value: Any, rank: int) -> Any:
+    """Give a value with `rank` axes of its own an axis of time."""
+    if value is None or hasattr(value, "isoformat"):
+        return value and [value]
+    if not isinstance(value, Tensor):
+        value = as_tensor(value, torch.device("cpu"))
+    return value.unsqueeze(-1 - rank if value.dim() else 0)

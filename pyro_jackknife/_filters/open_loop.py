@@ -16,7 +16,7 @@ from .._ops.gaussian import dense, gate_decision, whiten, wrap
 from .._results.result import Result
 from .filter import Filter
 from .gaussian import Conditioned, row_outputs, state_outputs
-from .method import Outcome
+from .outcome import Outcome
 from .recursive import resumed, scan_rows
 
 

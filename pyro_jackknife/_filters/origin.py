@@ -12,6 +12,7 @@ from .._engine import Tensors
 from .._model.data import Data, read_data
 from .._model.problem import Problem
 from .._model.resolver import outputs_of
+from .._ops.batches import choose, unflatten
 from .._results.result import Result
 from .._results.state import State
 from .keep import check_memory
@@ -38,23 +39,18 @@ class Origin:
     def problem(self) -> Problem:
         if self.posed is None:
             self.posed = self.method._pose(self.data, None, None, self.params, None, self.state)
-            if self.keys is not None:
-                self.posed.extra["keys"] = self.keys
+            self.posed.streams.keys = self.keys
         return self.posed
 
     def recipe(self) -> dict[str, Any]:
         """The arguments that rebuild this origin."""
         problem = self.problem
-        params = {
-            k: v[0] if len(v) == 1 else v.reshape(*problem.batch, *v.shape[1:])
-            for k, v in problem.values.items()
-        }
         return {
             "method": self.method,
             "data": self.data,
             "state": self.state,
-            "params": params,
-            "keys": problem.extra.get("keys"),
+            "params": unflatten(problem.values, problem.batch),
+            "keys": problem.streams.keys,
         }
 
     def recall(self, name: str) -> Tensors:
@@ -71,11 +67,11 @@ class Origin:
             return self.problem.rows.restrict(
                 self.method._smooth(self.problem, self.smoothed, levels)
             )["quantiles"]
-        problem = replace(self.problem, extra={**self.problem.extra, "levels": levels})
+        problem = replace(self.problem, levels=levels)
         return self.method._history(problem, frozenset(["quantiles"]))[1]["quantiles"]
 
     def _usable(self, result: Result, tensor: Tensor) -> Tensor:
-        return torch.where(result.failed.reshape(-1, *(1,) * (tensor.dim() - 1)), torch.nan, tensor)
+        return choose(result.failed.flatten(), torch.nan, tensor)
 
     def smooth(self, result: Result) -> Result:
         check_memory(self.problem, frozenset(["smoother"]), self.method._cloud)
@@ -106,8 +102,7 @@ class Origin:
             self.data.calendar,
             self.data.y.device,
         )
-        problem = self.problem.with_data(data, state._position, state._carry)
-        problem.extra = {"earlier": state._position["log_likelihood"]}
+        problem = self.problem.continued(data, state._position, state._carry)
         return self.method._finish(
             problem, "all", Origin(self.method, data, state, problem), None, "forecast"
         )

@@ -8,6 +8,7 @@ import torch
 from .._engine import Recurrence, Scanned, Tensors, scan
 from .._model.problem import Problem
 from .._model.stepping import Recursion, bookkeeping, recurrence
+from .._ops.batches import join, within
 
 
 def substeps(problem: Problem) -> int | None:
@@ -58,3 +59,11 @@ def resumed(problem: Problem) -> Tensors | None:
     """The carry of a stream, with the likelihood's total set back to zero."""
     carry = problem.carry
     return carry and {**carry, "total": torch.zeros_like(carry["total"])}
+
+
+def with_held_rows(problem: Problem) -> tuple[Tensors, int]:
+    """The rows that a stream kept under `"rows."`, followed by this run's; and how many it kept."""
+    held = within("rows.", problem.carry)
+    if not held:
+        return problem.xs, 0
+    return {k: join([held[k], v], 1) for k, v in problem.xs.items()}, held["y"].shape[1]

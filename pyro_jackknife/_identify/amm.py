@@ -13,19 +13,20 @@ from .._errors import ModelError
 from .._filters.branching import BranchingFilter
 from .._filters.cloud import assimilate, random_streams
 from .._filters.keep import default_keep
-from .._filters.method import Method, Outcome
+from .._filters.method import Method
+from .._filters.outcome import Outcome
 from .._jackknife.subsets import jackknife_cov
-from .._model.problem import Problem, Settings, check_choice, check_count
+from .._model.arguments import check_choice, check_count
+from .._model.problem import Problem, Settings
 from .._model.resolver import Needs
 from .._model.stepping import IMPOSSIBLE, series_label
+from .._ops.batches import without
 from .._results.estimates import Estimates
 from .._results.result import NOT_IDENTIFIED, OK, TOO_SHORT, Result
 from .moments import hermite, inverse_powers, solve_moments
 
 _BLOCKS = 64
-"""Running sums are kept for between half this many blocks and this many; full ones merge in
-pairs.
-"""
+"""The most blocks of running sums. When all are full, they merge in pairs."""
 
 
 class Family(NamedTuple):
@@ -115,9 +116,7 @@ def _family(problem: Problem, method: str, degree: int) -> Family:
 
 
 class _Scheduled:
-    """The paper's combined loop: the particles evolve under the latest estimate, and then
-    branch.
-    """
+    """The paper's combined loop: the particles move under the latest estimate, then branch."""
 
     def __init__(self, run: Any, problem: Problem, psi: Tensor) -> None:
         self.run, self.mover, self.start, self.finish = run, run.mover, run.start, run.finish
@@ -140,9 +139,7 @@ class AMM(Method, Settings):
     """The population of the branching filter."""
     _: KW_ONLY
     inverse: str = "auto"
-    """How `observe` is inverted: exactly if that gives a polynomial, else `"chebyshev"`; or
-    `"bernstein"`.
-    """
+    """How to invert `observe`: `"chebyshev"`, `"bernstein"`, or exactly if it is possible."""
     degree: int = 12
     """The degree of that approximation."""
     seed: int | None = None
@@ -157,11 +154,7 @@ class AMM(Method, Settings):
         self._likelihood()
 
     def _likelihood(self) -> BranchingFilter:
-        return BranchingFilter(
-            particles=self.particles,
-            seed=self.seed,
-            **{k: getattr(self, k) for k in Settings.__dataclass_fields__},
-        )
+        return BranchingFilter(particles=self.particles, seed=self.seed, **self._options())
 
     def _default_keep(self, problem: Problem) -> frozenset[str]:
         # A short record, or a piece of a stream, is filtered at once.
@@ -179,11 +172,9 @@ class AMM(Method, Settings):
     ) -> tuple[Tensors, Tensor | None]:
         """Add to the blocks' sums. With `trace`, also give the running moments after each row."""
         width = family.inverse.shape[0]
-        sums, rows, traces = (
-            carry.get("#sums", y.new_zeros(len(y), _BLOCKS, width)),
-            int(carry["#rows"][0]) if carry else 0,
-            [],
-        )
+        sums = carry.get("#sums", y.new_zeros(len(y), _BLOCKS, width))
+        rows = int(carry["#rows"][0]) if carry else 0
+        traces = []
         for part in y.split(max(2**18 // len(y), 1), 1):
             terms = (
                 hermite(part, family.variance, family.inverse.shape[1] - 1) @ family.inverse.T
@@ -204,11 +195,9 @@ class AMM(Method, Settings):
 
     @torch.no_grad()
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
-        family, carry, coding = (
-            _family(problem, self.inverse, self.degree),
-            problem.carry or {},
-            problem.coding,
-        )
+        family = _family(problem, self.inverse, self.degree)
+        carry = problem.carry or {}
+        coding = problem.coding
         y = problem.rows.xs["y"][..., 0].double().expand(problem.count, -1)
         own, trace = self._accumulate(family, y, carry, bool(keep))
 
@@ -217,12 +206,12 @@ class AMM(Method, Settings):
 
         sums = own["#sums"]
         total, filled = sums.sum(1), sums[..., 0] > 0.5
-        center, cov = (
-            estimate(total),
-            jackknife_cov(estimate(total[:, None] - sums), (filled.sum(1) - 1).to(y.dtype), filled),
+        center = estimate(total)
+        cov = jackknife_cov(
+            estimate(total[:, None] - sums), (filled.sum(1) - 1).to(y.dtype), filled
         )
         short = (total[:, 0] < 10 * coding.size) | ~(center.sum(1) + cov.sum((1, 2))).isfinite()
-        if short.all() and not carry and "patient" not in problem.extra:
+        if short.all() and not carry and not problem.patient:
             raise ValueError(
                 "`y` has too few points: AMM needs many thousands, and at least "
                 f"{10 * coding.size}. Use PPEIM on short records."
@@ -258,9 +247,7 @@ class AMM(Method, Settings):
             outcome.notes.append(
                 "The states were not filtered, so there is no likelihood. Ask for them with keep=."
             )
-        if (
-            doubtful := (status == NOT_IDENTIFIED).nonzero()
-        ).numel() and "patient" not in problem.extra:
+        if (doubtful := (status == NOT_IDENTIFIED).nonzero()).numel() and not problem.patient:
             outcome.cautions.append(
                 f"The data of {series_label(int(doubtful[0]), problem.batch)} cannot support the "
                 "answer: the record is too short "
@@ -271,10 +258,8 @@ class AMM(Method, Settings):
         return replace(outcome, estimates=Estimates({}, coding, center, cov), status=status)
 
     def _filter(self, problem: Problem, keep: frozenset[str], steering: Tensor) -> Outcome:
-        method, carry = (
-            self._likelihood(),
-            {k: v for k, v in (problem.carry or {}).items() if k[0] != "#"},
-        )
+        method = self._likelihood()
+        carry = without("#", problem.carry)
         keys = carry["keys"] if carry else random_streams(replace(problem, carry=None), self.seed)
         fixed = replace(
             method._shape(problem.fixing(problem.coding.decode(steering[:, 0]))),

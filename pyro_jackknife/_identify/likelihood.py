@@ -13,8 +13,9 @@ from .._filters.cloud import CloudFilter, random_streams
 from .._filters.filter import Filter
 from .._filters.gaussian import Gaussian
 from .._filters.kalman import GaussianFilter
-from .._filters.method import Method, Outcome
+from .._filters.method import Method
 from .._filters.open_loop import Trajectory
+from .._filters.outcome import Outcome
 from .._filters.recursive import once
 from .._filters.rules import Jacobian
 from .._jackknife.curve import collinear
@@ -26,18 +27,19 @@ from .._jackknife.tangent import Tangent
 from .._jackknife.verdicts import (
     initial_cov,
     is_flat,
-    movement,
     public,
     require_unknowns,
     statuses,
+    tally,
     unused_noise,
     weak_cautions,
+    without_signal,
 )
+from .._model.arguments import check_names, listed
 from .._model.coding import Coding
-from .._model.data import select
 from .._model.free import Free
-from .._model.problem import Problem, Settings
-from .._model.unknowns import names_of
+from .._model.problem import Problem, Settings, Streams
+from .._ops.batches import select, without
 from .._ops.factors import scaled_inverse, symmetric_factor, triangularize
 from .._ops.least_squares import Fit, pool
 from .._results.estimates import Estimates
@@ -45,9 +47,7 @@ from .._results.result import TOO_SHORT, Result
 
 
 def _diffuse(objective: Objective, at: slice) -> Any:
-    """Integrate the initial state out under a flat prior: add half the log determinant of its
-    information.
-    """
+    """Integrate the initial state out: add half the log determinant of its information."""
     size = objective.recursion.coding.size
     others = torch.tensor(
         [i for i in range(size) if i not in range(size)[at]],
@@ -85,8 +85,7 @@ def _diffuse(objective: Objective, at: slice) -> Any:
 
 @dataclass(eq=False, repr=False)
 class MaximumLikelihood(Method):
-    """Fits every unknown by maximising a filter's likelihood, with standard errors from its
-    information.
+    """Maximises a filter's likelihood, and takes standard errors from its information.
 
     Priors only suggest where to start. With a Gaussian filter an unset initial state is diffuse.
     """
@@ -126,18 +125,13 @@ class MaximumLikelihood(Method):
         return self.filter._shape(problem)
 
     def _mask(self, coding: Coding, device: torch.device) -> Tensor | None:
-        names = (
-            [b.name for b in public(coding) if b.name != "initial_mean"]
-            if self.shared in (True, "all")
-            else [self.shared]
-            if isinstance(self.shared, str)
-            else list(self.shared or ())
+        unknowns, names = (
+            public(coding).slices,
+            listed(None if self.shared is True else self.shared),
         )
-        if strangers := [name for name in names if name not in coding.slices]:
-            raise ValueError(
-                f"`shared` names {names_of(strangers)}, but the unknowns are "
-                f"{names_of(public(coding).slices)}."
-            )
+        if self.shared in (True, "all"):
+            names = tuple(name for name in unknowns if name != "initial_mean")
+        check_names("shared", names, unknowns)
         return (
             torch.tensor([b.name in names for b in coding for _ in range(b.size)], device=device)
             if names
@@ -145,15 +139,13 @@ class MaximumLikelihood(Method):
         )
 
     def _arrange(self, problem: Problem) -> tuple[dict[str, Free], Gaussian | Trajectory]:
-        """The unknowns, and the filter itself or the Gaussian one that stands in for it at
-        first.
-        """
+        """The unknowns, and the filter itself or the Gaussian one that first stands in."""
         system, method = problem.system.integrated(), self.filter
         if isinstance(method, GaussianFilter):
             return with_offset(problem), method._recursion(system, frozenset())
-        return problem.free, Gaussian(system, Jacobian(), gate=method.gate) if isinstance(
-            method, CloudFilter
-        ) else Trajectory(system, frozenset(), method.gate)
+        if isinstance(method, CloudFilter):
+            return problem.free, Gaussian(system, Jacobian(), gate=method.gate)
+        return problem.free, Trajectory(system, frozenset(), method.gate)
 
     def _differenced(self, problem: Problem, coding: Coding, steps: Tensor) -> Any:
         """Scores of each row by central differences, and their outer product as the information."""
@@ -173,7 +165,7 @@ class MaximumLikelihood(Method):
                 p=select(problem.p, lanes),
                 batch=lanes.shape,
                 rows=problem.rows._replace(xs=select(problem.rows.xs, lanes)),
-                extra={} if keys is None else {"keys": keys[lanes]},
+                streams=Streams(keys=None if keys is None else keys[lanes]),
             )
             found = method._solve(
                 wide.fixing(coding.decode(around)), frozenset(["step_log_likelihood"])
@@ -191,26 +183,19 @@ class MaximumLikelihood(Method):
     def _fit(
         self, problem: Problem, free: dict[str, Free], inner: Gaussian | Trajectory, usable: Tensor
     ) -> Fit:
-        coding, system, count = (
-            Coding(v.block for v in free.values()),
-            problem.system,
-            problem.count,
-        )
-        xs, shared = (
-            problem.rows.xs | {"y": problem.rows.xs["y"].expand(count, -1, -1)},
-            self._mask(coding, problem.device),
-        )
+        coding = Coding(v.block for v in free.values())
+        system = problem.system
+        xs = problem.xs
+        shared = self._mask(coding, problem.device)
         if "observe" not in system.tape and any(v.unset for v in free.values()):
             raise ValueError(
                 "Without a mean for the observations there is no first guess for what is unset. "
                 "Make it a PyroParam."
             )
         start, starts = first_guesses(problem, free, xs, problem.p)
-        objective, theta, errors = (
-            Objective(problem, Tangent(inner, coding), xs, problem.p, start),
-            starts[:, 0],
-            0.3 * start["@scale"],
-        )
+        objective = Objective(problem, Tangent(inner, coding), xs, problem.p, start)
+        theta = starts[:, 0]
+        errors = 0.3 * start["@scale"]
         if "observe" in system.tape:
             # The weak penalties lead the search, and are then taken away.
             rough = objective.minimize(starts, tolerance=0.01, trials=60, retreat=0.01).best_of(
@@ -224,10 +209,8 @@ class MaximumLikelihood(Method):
         options: dict[str, Any] = {"tolerance": 1e-9, "trials": 300}
         objective, evaluate = objective.unpenalized(), None
         if isinstance(self.filter, CloudFilter):
-            evaluate, options = (
-                self._differenced(problem, coding, errors),
-                {"tolerance": 0.02, "trials": 15, "retreat": 0.1},
-            )
+            evaluate = self._differenced(problem, coding, errors)
+            options = {"tolerance": 0.02, "trials": 15, "retreat": 0.1}
         elif "log_prob" in system.tape:
             evaluate = self._differenced(problem, coding, 1e-3 * errors)
         elif isinstance(inner, Gaussian) and (
@@ -274,58 +257,55 @@ class MaximumLikelihood(Method):
         """The filter's own problem at the estimates."""
         return problem.fixing(estimates.coding.decode(estimates.center))
 
-    @torch.no_grad()
-    def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
+    def _filter(self, problem: Problem, psi: Tensor, cov: Tensor, keep: frozenset[str]) -> Outcome:
+        """Run the filter at the estimates."""
         free, inner = self._arrange(problem)
         coding = Coding(v.block for v in free.values())
-        own = {k[1:]: v for k, v in (problem.carry or {}).items() if k[0] == "#"}
-        status, cautions = None, []
-        if not own:
-            needed, y = (
-                require_unknowns(problem, free, bool(self.shared)),
-                problem.rows.xs["y"].expand(problem.count, -1, -1),
-            )
-            mask = self._mask(coding, problem.device)
-            needed = needed if mask is None else max(int((~mask).sum()), 1)
-            short, flat = (~y.isnan()).sum((1, 2)) < needed, is_flat(problem, movement(y))
-            fit = self._fit(problem, free, inner, ~(short | flat))
-            variance = torch.tensor(coding.log_variances, device=y.device)
-            own = {"psi": fit.theta, "cov": scaled_inverse(fit.information)}
-            weak = collinear(fit.information) & ~variance
-            status = statuses(
-                short=short, flat=flat, broken=fit.cost.isinf(), weak=weak, unsettled=~fit.converged
-            )
-            cautions = weak_cautions(problem, coding, weak, status)
-        psi, cov, size = own["psi"], own["cov"], public(coding).size
-        noise = unused_noise if isinstance(inner, Trajectory) else initial_cov
-        estimates = Estimates(
-            noise(problem, coding, psi, cov), public(coding), psi[:, :size], cov[:, :size, :size]
+        noise = (unused_noise if isinstance(inner, Trajectory) else initial_cov)(
+            problem, coding, psi, cov
         )
         fixed = problem.fixing(coding.decode(psi))
-        fixed.carry = problem.carry and {k: v for k, v in problem.carry.items() if k[0] != "#"}
-        if fixed.carry is None and isinstance(inner, Gaussian) and "initial_cov" in estimates.fixed:
+        fixed.carry = problem.carry and without("#", problem.carry)
+        if fixed.carry is None and isinstance(inner, Gaussian) and "initial_cov" in noise:
             # The filter starts as a user's would from `params`, with the estimate's own spread.
-            first = problem.p | {"@psi": psi}
-            mean = once(
+            first = once(
                 (inner, coding, "first"),
                 lambda p: Tangent(inner, coding).first(p["@psi"], p),
                 problem,
-                first,
+                problem.p | {"@psi": psi},
                 problem.count,
-            )["mean"]
-            fixed.carry = self.filter._adopt(
-                fixed,
-                mean,
-                torch.func.vmap(triangularize)(symmetric_factor(estimates.fixed["initial_cov"])),
             )
-        outcome = self.filter._solve(fixed, keep - {"param_history"})
-        outcome.fault = (
-            outcome.fault if status is None else outcome.fault * (status[:, None] < TOO_SHORT)
-        )
+            factor = torch.func.vmap(triangularize)(symmetric_factor(noise["initial_cov"]))
+            fixed.carry = self.filter._adopt(fixed, first["mean"], factor)
+        outcome, size = self.filter._solve(fixed, keep - {"param_history"}), public(coding).size
+        outcome.estimates = Estimates(noise, public(coding), psi[:, :size], cov[:, :size, :size])
         outcome.carry = outcome.carry | {"#psi": psi, "#cov": cov}
-        return replace(
-            outcome, estimates=estimates, status=status, cautions=outcome.cautions + cautions
+        return outcome
+
+    @torch.no_grad()
+    def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
+        if problem.carry is not None:  # a forecast
+            return self._filter(problem, problem.carry["#psi"], problem.carry["#cov"], keep)
+        free, inner = self._arrange(problem)
+        coding, tallies = Coding(v.block for v in free.values()), tally(problem.xs["y"])
+        needed, mask = (
+            require_unknowns(problem, free, bool(self.shared)),
+            self._mask(coding, problem.device),
         )
+        needed = needed if mask is None else max(int((~mask).sum()), 1)
+        short, flat = tallies[:, 0].sum(1) < needed, is_flat(problem, tallies)
+        fit = self._fit(problem, free, inner, ~(short | flat))
+        outcome = self._filter(problem, fit.theta, scaled_inverse(fit.information), keep)
+        weak = collinear(fit.information) & ~torch.tensor(coding.log_variances, device=short.device)
+        if mask is None:  # in a pool, the other series may have the signal
+            weak = weak | without_signal(problem, free, tallies, outcome.log_likelihood)
+        outcome.status = statuses(
+            short=short, flat=flat, broken=fit.cost.isinf(), weak=weak, unsettled=~fit.converged
+        )
+        outcome.fault = outcome.fault * (outcome.status[:, None] < TOO_SHORT)
+        outcome.cautions += weak_cautions(problem, coding, weak, outcome.status)
+        outcome.details["weak"] = weak[:, : public(coding).size]
+        return outcome
 
     def _hindsight(self, problem: Problem, result: Result) -> Hindsight | None:
         free, inner = self._arrange(problem)
@@ -333,7 +313,8 @@ class MaximumLikelihood(Method):
         coding, carry = Coding(v.block for v in free.values()), result._state._carry
         if not isinstance(self.filter, GaussianFilter) or problem.carry is not None:
             return None
-        return Hindsight(problem, inner, coding, carry["#psi"], carry["#cov"])  # type: ignore[arg-type]
+        assert isinstance(inner, Gaussian)
+        return Hindsight(problem, inner, coding, carry["#psi"], carry["#cov"])
 
     def _smooth(self, problem: Problem, result: Result, levels: Tensor | None = None) -> Tensors:
         hindsight = self._hindsight(problem, result)

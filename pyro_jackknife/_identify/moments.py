@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,9 +11,7 @@ from torch import Tensor
 
 
 def hermite(y: Tensor, variance: Tensor, degree: int) -> Tensor:
-    """Unbiased estimates `(..., degree + 1)` of the powers of the noise-free reading: (2) in
-    closed form.
-    """
+    """(2) in closed form: unbiased powers `(..., degree + 1)` of the noise-free reading."""
     powers = [torch.ones_like(y), y]
     for k in range(1, degree):
         powers.append(y * powers[k] - k * variance * powers[k - 1])
@@ -33,6 +32,9 @@ def inverse_powers(
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return (low + high) / 2
 
+    def power(k: int, z: np.ndarray) -> np.ndarray:
+        return inverse(z) ** k
+
     def table(polynomials: list[Polynomial]) -> np.ndarray:
         width = max(len(p.coef) for p in polynomials)
         return np.array([np.pad(p.coef, (0, width - len(p.coef))) for p in polynomials])
@@ -50,10 +52,7 @@ def inverse_powers(
         differences = [math.comb(degree, j) * np.diff(values, j)[0] for j in range(degree + 1)]
         fit = Polynomial(differences).trim(1e-7)(share)
         return table([fit**k for k in range(highest + 1)])
-    series = [
-        Chebyshev.interpolate(lambda z, k=k: inverse(z) ** k, degree, domain)  # type: ignore[misc]
-        for k in range(highest + 1)
-    ]
+    series = [Chebyshev.interpolate(partial(power, k), degree, domain) for k in range(highest + 1)]
     return table([s.convert(kind=Polynomial) for s in series])
 
 

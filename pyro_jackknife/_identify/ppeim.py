@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -13,10 +12,12 @@ from torch import Tensor
 from .._engine import Tensors
 from .._errors import ModelError
 from .._filters.branching import Branching, BranchingFilter
-from .._filters.method import Method, Outcome
+from .._filters.method import Method
+from .._filters.outcome import Outcome
 from .._model.advance import Probe, Span
+from .._model.arguments import by_name, check_choice, check_number
 from .._model.coding import Coding
-from .._model.problem import Problem, check_choice, check_number
+from .._model.problem import Problem
 from .._model.resolver import Needs
 from .._model.sampled import Sampled
 from .._model.stepping import series_label
@@ -145,10 +146,8 @@ class _Run(Branching):
         count = carry["count"] + seen
         gain = (seen * (count + method.delay).clamp(min=1) ** -method.exponent)[:, None, None]
         outer = phi @ phi.mT
-        matrix, scores = (
-            torch.lerp(carry["matrix"], outer, gain),
-            torch.lerp(carry["scores"], score * score.mT, gain),
-        )
+        matrix = torch.lerp(carry["matrix"], outer, gain)
+        scores = torch.lerp(carry["scores"], score * score.mT, gain)
         direction = score
         if method.gauss_newton:
             # With no first matrix given, a fading ridge of the present one's own size stands in for
@@ -211,10 +210,8 @@ class _Run(Branching):
             & (carry["usual"] > 0)
             & (method.memory > 0)
         )
-        outcome.status, outcome.details["left_box"] = (
-            torch.where(exploded, NOT_CONVERGED, OK),
-            carry["resets"].long(),
-        )
+        outcome.status = torch.where(exploded, NOT_CONVERGED, OK)
+        outcome.details["left_box"] = carry["resets"].long()
         if exploded.any():
             outcome.cautions.append(
                 "The sensitivities of "
@@ -227,8 +224,7 @@ class _Run(Branching):
 
 @dataclass(eq=False, repr=False)
 class PPEIM(BranchingFilter):
-    """Online estimates of the unknowns from prediction errors, with a branching filter for the
-    states.
+    """Online estimates from prediction errors, with a branching filter for the states.
 
     Autograd carries each particle's sensitivity to the unknowns through the transition, the noise
     and `project`. An unknown that does not move the predicted mean, such as R, cannot be learned.
@@ -256,9 +252,7 @@ class PPEIM(BranchingFilter):
     box: Any = None
     """`(low, high)` for all the unknowns, or a dictionary of such pairs by name."""
     boundary: str = "project"
-    """An estimate that leaves the box goes to its edge, or with `"reset"` back to the first
-    guess.
-    """
+    """An estimate that leaves the box goes to its edge, or with `"reset"` to its first guess."""
 
     _needs = Needs(unknowns=True, density=True)
 
@@ -271,9 +265,7 @@ class PPEIM(BranchingFilter):
         check_choice("boundary", self.boundary, ("project", "reset"))
 
     def _likelihood(self) -> Method:
-        return BranchingFilter(
-            **{k: getattr(self, k) for k in BranchingFilter.__dataclass_fields__}
-        )
+        return BranchingFilter(**self._options(BranchingFilter))
 
     def _shape(self, problem: Problem) -> Problem:
         tape = problem.system.tape
@@ -302,17 +294,7 @@ class PPEIM(BranchingFilter):
 
     def _box(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """The box in unconstrained coordinates."""
-        given = (
-            self.box
-            if isinstance(self.box, Mapping)
-            else {}
-            if self.box is None
-            else dict.fromkeys(problem.free, self.box)
-        )
-        if strangers := [name for name in given if name not in problem.free]:
-            raise ValueError(
-                f"`box` names {names_of(strangers)}, but the unknowns are {names_of(problem.free)}."
-            )
+        given = by_name("box", self.box, problem.free)
         sides = []
         for name, free in problem.free.items():
             ends = torch.tensor([[-torch.inf], [torch.inf]], device=problem.device).expand(

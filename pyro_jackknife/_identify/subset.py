@@ -12,12 +12,13 @@ from .._filters.open_loop import Trajectory
 from .._jackknife.objective import Objective
 from .._jackknife.starts import first_guesses, spread_of
 from .._jackknife.tangent import Tangent
+from .._model.arguments import check_number
 from .._model.base import StateSpaceModel
 from .._model.coding import Coding
-from .._model.problem import Settings, check_number, pose
+from .._model.problem import Settings, pose
 from .._model.resolver import Needs
 from .._model.stepping import describe_faults
-from .._model.unknowns import find_unknowns
+from .._model.unknowns import as_tensor, find_unknowns
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,17 +28,13 @@ class SubsetSelection:
     ranking: list[str]
     """Best first."""
     scores: dict[str, float]
-    """The part of each one's sensitivity that the earlier ones cannot imitate, relative to the
-    first.
-    """
+    """The part of each sensitivity that earlier ones cannot imitate, relative to the first."""
     identifiable: list[str]
     """Those whose score is above the tolerance."""
     confounded: list[tuple[str, ...]]
     """Groups that cannot be told apart. A group of one has no effect on the outputs."""
     sensitivities: Tensor
-    """`(readings, unknowns)`, for a change of one in each logarithm, or by the size of each real
-    number.
-    """
+    """`(readings, unknowns)`, for a change of one in a logarithm, or of a real number's size."""
 
     def __repr__(self) -> str:
         lines = [
@@ -77,6 +74,7 @@ def subset_selection(
         options: `engine`, `solver`, `rtol` or `max_step`.
     """
     check_number("tolerance", tolerance, 0, 1)
+    at = at or {}
     problem = pose(
         Settings(model, **options), Needs(True, True, True), y, times, inputs, params, start_time
     )
@@ -85,15 +83,13 @@ def subset_selection(
         y is None
         and "initial_mean" in problem.free
         and problem.free["initial_mean"].unset
-        and "initial_mean" not in (at or ())
+        and "initial_mean" not in at
     ):
         raise ValueError(
             "`initial_mean` is not set, and there is no `y` to guess it from. Give one of them."
         )
-    xs, coding = (
-        problem.rows.xs | {"y": problem.rows.xs["y"].expand(problem.count, -1, -1)},
-        problem.coding,
-    )
+    xs = problem.xs
+    coding = problem.coding
     ranked = Coding(b for b in coding if b.kind != "noise" and b.name != "observation_cov")
     if not ranked:
         raise ValueError(
@@ -102,9 +98,9 @@ def subset_selection(
     with torch.no_grad():
         start, _ = first_guesses(problem, problem.free, xs, problem.p)
         psi = start["@guess"].clone()
-        for block in [block for block in ranked if block.name in (at or ())]:
+        for block in [block for block in ranked if block.name in at]:
             psi[:, coding.slices[block.name]] = block.encode(
-                torch.as_tensor(at[block.name]).to(psi)  # type: ignore[index]
+                as_tensor(at[block.name], psi.device).to(psi.dtype)
             )
         objective = Objective(
             problem, Tangent(Trajectory(problem.system, frozenset()), coding), xs, problem.p, start

@@ -12,8 +12,8 @@ import pyro
 import torch
 from torch import Tensor
 
+from .._model.arguments import check_count
 from .._model.base import StateSpaceModel
-from .._model.problem import check_count
 from .._ops.random import seeded
 from .posterior import Posterior, bayesian_filter, by_jackknife, by_nuts, by_svi
 
@@ -31,9 +31,7 @@ class Comparison:
     """What `compare` found."""
 
     table: Any
-    """A pandas table by parameter and method: estimate, sd, 95% interval, seconds and
-    convergence.
-    """
+    """A pandas table by parameter and method: estimate, interval, seconds and convergence."""
     samples: dict[str, dict[str, Tensor]]
     """The draws of `"jackknife"`, `"svi"` and `"nuts"`."""
 
@@ -57,7 +55,7 @@ class Comparison:
                 continue
             label, (name, index) = entry
             values = {
-                method: draws[name][:, *index].double().cpu()
+                method: draws[name].movedim(0, -1)[index].double().cpu()
                 for method, draws in self.samples.items()
             }
             low, high = (
@@ -87,7 +85,7 @@ def _table(found: dict[str, Posterior], seconds: dict[str, float]) -> Any:
     rows = {}
     for label, (name, index) in _entries(found["jackknife"].draws).items():
         for method, (draws, checks) in found.items():
-            values = draws[name][:, *index].double()  # type: ignore[index]
+            values = draws[name].movedim(0, -1)[index].double()
             low, middle, high = values.quantile(values.new_tensor([0.025, 0.5, 0.975])).tolist()
             row = {
                 "estimate": middle,

@@ -13,7 +13,7 @@ from torch.distributions import biject_to
 
 from .._errors import FilterError, ModelError
 from .._jackknife.subsets import at_least, delete_d, jackknife_cov
-from .._model.problem import check_count, check_number
+from .._model.arguments import check_count, check_number
 from .._model.unknowns import names_of
 from .._ops.factors import symmetric_factor
 from .._ops.random import seeded
@@ -95,9 +95,7 @@ class AutoJackknife(_OwnNames):
         return best
 
     def fit(self, *args: Any, **kwargs: Any) -> "AutoJackknife":
-        """Fit to the model's arguments. The model's own parameters are set to their best values
-        too.
-        """
+        """Fit to the model's arguments. Its own parameters are set to their best values too."""
         with seeded(self._seed), poutine.block():
             if self.prototype_trace is None:
                 check_model(poutine.trace(self.model).get_trace(*args, **kwargs))
@@ -138,8 +136,11 @@ class AutoJackknife(_OwnNames):
                 inverse = inverse / 100
                 continue
             hessian, scores, prior = (
-                torch.stack([a[k] - b[k] for a, b in zip(above, below, strict=True)]) / 0.1  # type: ignore[misc]
-                for k in (1, 2, 3)
+                torch.stack(
+                    [getattr(a, k) - getattr(b, k) for a, b in zip(above, below, strict=True)]
+                )
+                / 0.1
+                for k in ("gradient", "terms", "prior_gradient")
             )
             hessian, prior = ((v @ root + (v @ root).T) / 2 for v in (hessian, prior))
             values, vectors = torch.linalg.eigh(hessian)
@@ -213,9 +214,7 @@ def _init(values: dict[str, Tensor], site: Any) -> Tensor:
 
 
 def init_to_result(result: Result) -> Callable:
-    """An `init_strategy` for NUTS, or an `init_loc_fn` for a guide. Other sites start at their
-    medians.
-    """
+    """An `init_strategy` for NUTS, or a guide's `init_loc_fn`. Other sites start at medians."""
     return functools.partial(_init, {k: v.detach() for k, v in result.params.items()})
 
 
@@ -253,20 +252,12 @@ class _ResultGuide(_OwnNames):
             )
         count, rows = max([len(v) - 1 for v in self._around.values()], default=0), []
         for site in sites:
-            value = _site_value(self._around, site, 1)
-            free = (
-                None
-                if value is None
-                else biject_to(site["fn"].support).inv(value).flatten(1)
-                if value.dim() > 1
-                else biject_to(site["fn"].support).inv(value)[:, None]
-            )
-            size = self._unconstrained_shapes[site["name"]].numel()
-            rows.append(
-                torch.zeros(size, count, dtype=torch.float64, device=self.loc.device)
-                if free is None
-                else (free[1:] - free[0]).T / 1e-5
-            )
+            if (value := _site_value(self._around, site, 1)) is None:
+                size = self._unconstrained_shapes[site["name"]].numel()
+                rows.append(self.loc.new_zeros(size, count, dtype=torch.float64))
+            else:
+                free = biject_to(site["fn"].support).inv(value).reshape(len(value), -1)
+                rows.append((free[1:] - free[0]).T / 1e-5)
         factor = torch.cat(rows).nan_to_num()
         variances = factor.square().sum(1)
         cov = factor @ factor.T if self._series == 1 else torch.diag(variances)

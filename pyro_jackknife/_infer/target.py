@@ -95,7 +95,7 @@ class Target:
             values[site["name"]] = value = transform(free)
             prior = prior + transform.log_abs_det_jacobian(free, value).sum()
         with poutine.block():
-            trace = poutine.trace(poutine.condition(self.guide.model, values)).get_trace(
+            trace: Any = poutine.trace(poutine.condition(self.guide.model, values)).get_trace(
                 *self.args, **self.kwargs
             )
         terms: dict[Any, Tensor] = {}
@@ -103,15 +103,13 @@ class Target:
             if site["type"] != "sample" or site_is_subsample(site):
                 continue
             if isinstance(site["fn"], FilterDistribution) and name in self.observed:
-                steps = site["fn"].step_log_prob(site["value"]).movedim(-1, 0)  # type: ignore[arg-type]
+                steps = site["fn"].step_log_prob(site["value"]).movedim(-1, 0)
                 terms[name] = scale_and_mask(
                     steps[: max(round(share * len(steps)), 1)], site["scale"], site["mask"]
                 )
                 continue
             density = scale_and_mask(
-                site["fn"].log_prob(site["value"]),  # type: ignore[attr-defined]
-                site["scale"],
-                site["mask"],
+                site["fn"].log_prob(site["value"]), site["scale"], site["mask"]
             ).double()
             if name in self.observed:
                 # Sites in the same plates describe the same data points.

@@ -159,7 +159,7 @@ def _workbook_cells(path: Path, sheet: str | None, limits: Limits) -> Any:
                     rows.append([_cell_text(value) for value in row])
                     limits.check_grid(len(rows), width := max(width, len(row), 1))
                 if any(map(any, rows)):
-                    tables[page.title] = rows
+                    tables[page.title] = [row + [""] * (width - len(row)) for row in rows]
     except DataError:
         raise
     except Exception as error:  # the XML and zip layers raise many kinds
@@ -171,9 +171,7 @@ def _workbook_cells(path: Path, sheet: str | None, limits: Limits) -> Any:
             f"The workbook has {len(tables)} such sheets with data. Choose one of "
             f"{list(tables) or book.sheetnames} with --sheet."
         )
-    return pd.DataFrame(tables.popitem()[1], dtype=object).map(
-        lambda cell: cell if isinstance(cell, str) else ""
-    )
+    return pd.DataFrame(tables.popitem()[1], dtype=object)
 
 
 def read_cells(

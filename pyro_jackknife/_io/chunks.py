@@ -13,9 +13,10 @@ from torch import Tensor
 from .._engine import Tensors
 from .._errors import FilterWarning
 from .._filters.keep import Keep, chosen_keep
-from .._filters.method import Method, Origin
+from .._filters.method import Method
+from .._filters.origin import Origin
+from .._model.arguments import check_count
 from .._model.data import Inputs
-from .._model.problem import check_count
 from .._model.progress import progress
 from .._model.unknowns import as_tensor
 from .._results.merge import merge
@@ -26,13 +27,15 @@ _AHEAD = 16
 """How many chunks wait on the executor at once, which bounds the memory that they take."""
 
 
-def _work(method: Method, arguments: tuple, first: int, keep: Keep) -> tuple[Result, list[str]]:
+def _work(
+    method: Method, arguments: tuple, first: int, keep: Keep, on_failure: str
+) -> tuple[Result, list[str]]:
     problem = method._pose(*arguments)
-    problem.first, problem.extra["piece"] = first, True
+    problem.streams.first, problem.piece = first, True
     messages: list[str] = []
     with torch.no_grad():
         result = method._finish(
-            problem, keep, Origin(method, problem.data, None), None, messages=messages
+            problem, keep, Origin(method, problem.data, None), on_failure, messages=messages
         )
     history = (
         result._history
@@ -74,6 +77,7 @@ def run_in_chunks(
     start_time: Any = None,
     state: State | None = None,
     keep: Keep = "all",
+    on_failure: str | None = None,
     chunk_size: int = 256,
     executor: Any = None,
 ) -> Result:
@@ -83,6 +87,7 @@ def run_in_chunks(
     is a `distributed.Client` or any `concurrent.futures` executor; the default runs here.
     """
     check_count("chunk_size", chunk_size, 1)
+    policy = method._policy(on_failure)
     y = y if hasattr(y, "shape") else np.asarray(y, dtype=float)
     if len(y.shape) < 3:
         raise ValueError(
@@ -99,11 +104,11 @@ def run_in_chunks(
         for k, v in (params or {}).items()
     }
 
-    def data(part: slice) -> tuple:
+    def data(part: slice) -> tuple[Any, Any, Any]:
         whole = y[part].clone() if isinstance(y, Tensor) else np.array(y[part])
         return whole, _piece(times, 1, axes, part), _piece(inputs, 2, axes, part)
 
-    probe = method._pose(*data(slice(1)), params, _piece(start_time, 0, axes, slice(1)), None)  # type: ignore[call-arg]
+    probe = method._pose(*data(slice(1)), params, _piece(start_time, 0, axes, slice(1)), None)
     if (
         len(probe.batch) > axes
         or probe.batch[0] not in (1, total)
@@ -129,11 +134,11 @@ def run_in_chunks(
                 state and _state_piece(state, part),
             )
             if executor is None:
-                yield _work(method, arguments, first * inner, keep)
+                yield _work(method, arguments, first * inner, keep, policy)
                 continue
             options = {"pure": False} if hasattr(executor, "scheduler_info") else {}
             waiting.append(
-                executor.submit(_Task(method, arguments, first * inner, keep), **options)
+                executor.submit(_Task(method, arguments, first * inner, keep, policy), **options)
             )
             if len(waiting) > _AHEAD:
                 yield waiting.popleft().result()
@@ -152,8 +157,7 @@ def run_in_chunks(
         problem = method._pose(
             result._shaped(result._history["y"]), times, inputs, params, start_time, state
         )
-        if "keys" in result._state._carry:
-            problem.extra["keys"] = result._state._carry["keys"]
+        problem.streams.keys = result._state._carry.get("keys")
         result._source = Origin(method, problem.data, state, problem)
     return result
 

@@ -69,9 +69,7 @@ def _blocks(grid: Any) -> list[tuple[list[int], list[int]]]:
 
 
 def _header(grid: Any, above: list[int], wanted: Sequence[str], used: Any) -> int:
-    """The lowest line that names the columns: one that is full, has no repeats, and is not
-    units.
-    """
+    """The lowest line that names the columns: it is full, has no repeats, and is not units."""
 
     def rank(line: int) -> tuple:
         cells = [cell.casefold() for cell in grid.loc[line, used] if cell]
@@ -108,16 +106,14 @@ def find_table(
     )
     if header is not None and header not in grid.index:
         raise DataError(f"--header-line {header} is empty, or past the end of the file.")
-    whole, first = (
-        grid,
-        next(
-            (
-                line
-                for line, row in grid.head(200).iterrows()
-                if line not in comments and any(map(is_value, row))
-            ),
-            0,
+    whole = grid
+    first = next(
+        (
+            line
+            for line, row in grid.head(200).iterrows()
+            if line not in comments and any(map(is_value, row))
         ),
+        0,
     )
     grid = grid.drop([line for line in comments if line > first])
     blocks = _blocks(grid if header is None else grid.loc[header + 1 :])

@@ -170,8 +170,7 @@ def read_series(
     encoding: str | None = None,
     limits: Limits = Limits(),
 ) -> SeriesTable:
-    """Read a CSV, TSV or xlsx file. Errors name the command line's flags, which match these
-    keywords.
+    """Read a CSV, TSV or xlsx file. Errors name command-line flags, which match the keywords.
 
     Args:
         path: The file. It is only ever read as data.

@@ -99,9 +99,7 @@ def as_text(result: Result, names: list[str], table: SeriesTable) -> str:
 
 
 def write_files(result: Result, names: list[str], table: SeriesTable, folder: Path) -> list[Path]:
-    """estimates.csv, states.csv, a figure of the first usable series, and one of the whole
-    batch.
-    """
+    """estimates.csv, states.csv, and figures of the first usable series and of the batch."""
     import matplotlib.pyplot as plt
 
     from .._results.plots import plot_batch

@@ -18,7 +18,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save as serialize
 from torch import Tensor
 
-from .._filters.method import Method, Origin
+from .._filters.method import Method
+from .._filters.origin import Origin
 from .._model.base import StateSpaceModel
 from .._model.coding import Block, Coding
 from .._model.data import Calendar, Data
@@ -30,14 +31,15 @@ from .atomic import write_whole
 
 FORMAT, VERSION = "pyro-jackknife", 1
 _RECORDS = {cls.__name__: cls for cls in (State, Info, Estimates, Data, Block, Calendar)}
+_SEQUENCES: dict[str, type] = {"size": torch.Size, "coding": Coding, "tuple": tuple}
 _DTYPES = {"torch.float64": torch.float64, "torch.float32": torch.float32}
 
 
-def _methods(base: type = Method) -> dict[str, type]:
+def _methods(base: Any = Method) -> dict[str, type]:
     found = (
         {base.__name__: base} if base.__module__.startswith(__package__.partition(".")[0]) else {}
     )
-    for cls in base.__subclasses__():  # type: ignore[var-annotated]
+    for cls in base.__subclasses__():
         found |= _methods(cls)
     return found
 
@@ -59,28 +61,15 @@ def _pack(value: Any, tensors: dict[str, Tensor]) -> Any:
     if isinstance(value, type) and _methods().get(value.__name__) is value:
         return {"type": value.__name__}
     name = type(value).__name__
-    if (_RECORDS | _methods()).get(name) is type(value):
-        names = (
-            value._fields  # type: ignore[attr-defined]
-            if isinstance(value, tuple)
-            else [f.name for f in dataclasses.fields(value)]  # type: ignore[arg-type]
-        )
+    if (kind := (_RECORDS | _methods()).get(name)) and kind is type(value):
+        names = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind)]
         return {"class": name, "fields": {k: _pack(getattr(value, k), tensors) for k in names}}
     if isinstance(value, Mapping):
         return {"dict": {k: _pack(v, tensors) for k, v in value.items()}}
     if isinstance(value, list | tuple):
         items = [_pack(v, tensors) for v in value]
-        return (
-            items
-            if isinstance(value, list)
-            else {
-                "size"
-                if isinstance(value, torch.Size)
-                else "coding"
-                if isinstance(value, Coding)
-                else "tuple": items
-            }
-        )
+        tag = next((k for k, kind in _SEQUENCES.items() if isinstance(value, kind)), None)
+        return items if tag is None else {tag: items}
     raise TypeError(f"a {name} cannot be stored")
 
 
@@ -96,8 +85,8 @@ def _unpack(tree: Any, tensors: dict[str, Tensor], model: StateSpaceModel | None
         )
     if tag == "dict":
         return {k: _unpack(v, tensors, model) for k, v in content.items()}
-    if tag in (sequences := {"size": torch.Size, "coding": Coding, "tuple": tuple}):
-        return sequences[tag](_unpack(content, tensors, model))
+    if tag in _SEQUENCES:
+        return _SEQUENCES[tag](_unpack(content, tensors, model))
     tables: dict[str, Any] = {
         "tensor": tensors,
         "dtype": _DTYPES,

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from .._engine import Tensors
-from .._model.data import select
+from .._ops.batches import choose, select
 from .._ops.factors import scaled_inverse, symmetric_factor
 from .._ops.gaussian import wrap
 from .lsq import find_modes
 from .objective import Objective
 from .starts import state_scales
 from .subsets import jackknife_cov
-from .window import Window, choose
+from .window import Window
 
 
 def _semidefinite(matrix: Tensor) -> Tensor:
@@ -56,10 +56,8 @@ class Adaptive(Window):
         objective = self._objective(xs)
         found = self._ensemble(objective, False, 30)
         own |= {k: found[k] for k in ("members", "bias", "square", "spread", "rows")}
-        own["center"], own["cov"] = (
-            found["members"].mean(1),
-            jackknife_cov(found["members"], found["ratio"], found["usable"]),
-        )
+        own["center"] = found["members"].mean(1)
+        own["cov"] = jackknife_cov(found["members"], found["ratio"], found["usable"])
         path = {k: v[:, 0] for k, v in self._path(objective, own["center"][:, None]).items()}
         self._note_fit(objective, path)
         root = symmetric_factor(own["cov"])[:, None]
@@ -93,14 +91,10 @@ class Adaptive(Window):
             # Until the window slides, the members' state is the initial one.
             at = self.problem.coding.slices["initial_mean"]
             first, cov = own["first"].clone(), own["first_cov"].clone()
-            first[:, at], cov[:, at, at] = (
-                own["center"][:, : self.n],
-                own["cov"][:, : self.n, : self.n],
-            )
-            own["first"], own["first_cov"] = (
-                choose(own["slid"] == 0, first, own["first"]),
-                choose(own["slid"] == 0, cov, own["first_cov"]),
-            )
+            first[:, at] = own["center"][:, : self.n]
+            cov[:, at, at] = own["cov"][:, : self.n, : self.n]
+            own["first"] = choose(own["slid"] == 0, first, own["first"])
+            own["first_cov"] = choose(own["slid"] == 0, cov, own["first_cov"])
 
     def _noise(self, known: Tensor) -> Tensor:
         """R from (35), or the model's own variances from their factor."""
@@ -115,19 +109,13 @@ class Adaptive(Window):
         return variances
 
     def reported(self) -> tuple[Tensor, Tensor]:
-        """The estimates in the coordinates of the model's unknowns, and a factor of their
-        covariance.
-        """
+        """The coordinates of the model's unknowns, and a factor of their covariance."""
         own, coding = self.own, self.problem.coding
-        center, factor = (
-            own["first"].clone(),
-            torch.diag_embed(own["first_cov"].diagonal(dim1=1, dim2=2).sqrt()),
-        )
+        center = own["first"].clone()
+        factor = torch.diag_embed(own["first_cov"].diagonal(dim1=1, dim2=2).sqrt())
         index = torch.tensor(self.index, dtype=torch.int64, device=center.device)
-        center[:, index], factor[:, index[:, None], index] = (
-            own["center"][:, self.n :],
-            symmetric_factor(own["cov"][:, self.n :, self.n :]),
-        )
+        center[:, index] = own["center"][:, self.n :]
+        factor[:, index[:, None], index] = symmetric_factor(own["cov"][:, self.n :, self.n :])
         for block in coding:
             if block.kind == "noise":
                 at = (
@@ -143,9 +131,7 @@ class Adaptive(Window):
     def _record(
         self, mean: Tensor, factor: Tensor, predicted: Tensor, cov: Tensor, y: Tensor
     ) -> tuple[Tensors, Tensor]:
-        """The history of some rows `(lanes, T, ...)`, and the inverse factor of the present
-        outputs' covariance.
-        """
+        """The history of some rows `(lanes, T, ...)`, and what whitens the present outputs."""
         mask = (~y.isnan()).to(y.dtype)
         lower = torch.linalg.cholesky_ex(
             cov * mask[..., None] * mask[..., None, :] + torch.diag_embed(1 - mask)
@@ -192,30 +178,22 @@ class Adaptive(Window):
         path = self._path(objective, torch.stack([before["center"], own["center"]], 1))
         old, new = ({k: v[:, i] for k, v in path.items()} for i in (0, 1))
         self._note_fit(objective, new)
-        (prior, jacobian), (fitted, moved) = (
-            self._augmented(old, before["center"], -1),
-            self._augmented(new, own["center"], -1),
-        )
-        response, gap = (
-            old["response"][:, -1].mT,
-            (
-                when[:, 2] if self.problem.system.kind == "transition" else when[:, 1] - when[:, 0]
-            ).to(y.dtype)[:, None, None],
-        )
-        p_x, p_xy, p_y = (
-            jacobian @ before["cov"] @ jacobian.mT,
-            jacobian @ before["cov"] @ response.mT,
-            response @ before["cov"] @ response.mT,
-        )
+        prior, jacobian = self._augmented(old, before["center"], -1)
+        fitted, moved = self._augmented(new, own["center"], -1)
+        response = old["response"][:, -1].mT
+        gap = (
+            when[:, 2] if self.problem.system.kind == "transition" else when[:, 1] - when[:, 0]
+        ).to(y.dtype)[:, None, None]
+        p_x = jacobian @ before["cov"] @ jacobian.mT
+        p_xy = jacobian @ before["cov"] @ response.mT
+        p_y = response @ before["cov"] @ response.mT
         slope = self._observation_slope(objective, prior)
         added = _semidefinite(own["q"]) * gap
         q_y, noise = slope @ added @ slope.mT, torch.diag_embed(self._noise(old["spread"][:, -1]))
         # (8) to (15) and (36). The printed (12) leaves the process noise out of the cross
         # covariance.
-        cross, predicted = (
-            p_xy if self.printed else p_xy + added @ slope.mT,
-            old["predicted"][:, -1] + own["bias"],
-        )
+        cross = p_xy if self.printed else p_xy + added @ slope.mT
+        predicted = old["predicted"][:, -1] + own["bias"]
         record, whitener = self._record(
             prior[:, None],
             p_x[:, None],
@@ -224,10 +202,8 @@ class Adaptive(Window):
             y[:, None],
         )
         gain = cross @ whitener[:, 0].mT
-        mean, cov = (
-            prior + (gain @ record["innovations"].nan_to_num().mT)[..., 0],
-            p_x + added - gain @ gain.mT,
-        )
+        mean = prior + (gain @ record["innovations"].nan_to_num().mT)[..., 0]
+        cov = p_x + added - gain @ gain.mT
         # (41). Its printed form takes the held-out variance, less Q_y, for that of the prediction.
         q_y = q_y if method.process == "full" else torch.zeros_like(q_y)
         total = torch.diag_embed(own["square"]) - q_y if self.printed else p_y + noise + q_y
@@ -261,9 +237,7 @@ class Adaptive(Window):
         )
 
     def _observation_slope(self, objective: Objective, augmented: Tensor) -> Tensor:
-        """Dh of (11), with respect to the augmented state: the response of a row that does not
-        move.
-        """
+        """Dh of (11) in the augmented state: the response of a row that does not move."""
         row = {k: v[:, -1:] for k, v in objective.xs.items()}
         time = row["when"][..., 1]
         still = replace(

@@ -10,9 +10,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._errors import FilterError, FilterWarning, ModelError
-from .._model.problem import check_choice, check_count
+from .._model.arguments import check_choice, check_count
 from .._model.record import stacked
 from .._model.unknowns import as_tensor, names_of
+from .._ops.batches import choose
 from .._ops.factors import scaled_inverse
 from .._ops.least_squares import Evaluate, Fit, levenberg_marquardt
 from .subsets import delete_d, jackknife_cov
@@ -108,12 +109,7 @@ def _full_fit(evaluate: Evaluate, starts: Tensor, options: dict[str, Any]) -> Fi
         **options,
     )
     better = again.cost < fit.cost * (1 - 1e-9)
-    return Fit(
-        *(
-            torch.where(better.view(-1, *(1,) * (a.dim() - 1)), a, b)
-            for a, b in zip(again, fit, strict=True)
-        )
-    )
+    return Fit(*(choose(better, a, b) for a, b in zip(again, fit, strict=True)))
 
 
 def curve_fit(
@@ -174,10 +170,8 @@ def curve_fit(
     scale = torch.ones_like(y) if sigma is None else as_tensor(sigma, device).expand_as(y)
     if not ((scale > 0) & scale.isfinite() | y.isnan()).all():
         raise ValueError("`sigma` must be positive and finite.")
-    weights, y = (
-        torch.where(y.isnan(), 0.0, 1 / scale).reshape(-1, shape.numel()),
-        y.reshape(-1, shape.numel()).nan_to_num(),
-    )
+    weights = torch.where(y.isnan(), 0.0, 1 / scale).reshape(-1, shape.numel())
+    y = y.reshape(-1, shape.numel()).nan_to_num()
     count = (weights > 0).sum(1)
     if count.min() < p + (sigma is None):
         raise ValueError(
@@ -219,18 +213,19 @@ def curve_fit(
     variance = 2 * fit.cost / (count - p) if sigma is None else torch.ones_like(fit.cost)
     weak = collinear(fit.information)
     _warn(fit.converged, converged, weak)
-    found = (
-        fit.theta,
-        scaled_inverse(fit.information) * variance[:, None, None],
-        jackknife_cov(thetas, ratio, converged & real, fit.theta if center == "fit" else None),
-        thetas,
-        converged,
-        fit.converged,
-    )
+    found = {
+        "theta": fit.theta,
+        "cov": scaled_inverse(fit.information) * variance[:, None, None],
+        "jackknife_cov": jackknife_cov(
+            thetas, ratio, converged & real, fit.theta if center == "fit" else None
+        ),
+        "members": thetas,
+        "members_converged": converged,
+        "converged": fit.converged,
+        "unidentified": weak,
+    }
     noise = variance.sqrt().reshape(batch) if sigma is None else as_tensor(sigma, device)
-    return CurveFit(  # type: ignore[call-arg]
-        *(v.reshape((*batch, *v.shape[1:])) for v in found), noise, weak.reshape(*batch, p)
-    )
+    return CurveFit(sigma=noise, **{k: v.reshape((*batch, *v.shape[1:])) for k, v in found.items()})
 
 
 def _warn(converged: Tensor, members: Tensor, weak: Tensor) -> None:

@@ -12,17 +12,18 @@ from .._engine import Tensors
 from .._filters.gaussian import Gaussian
 from .._filters.kalman import EKF, GaussianFilter
 from .._filters.keep import kept_history
-from .._filters.method import Method, Outcome
+from .._filters.method import Method
+from .._filters.outcome import Outcome
+from .._model.arguments import check_choice, check_count, check_names, check_number, listed
 from .._model.coding import Block, Coding
 from .._model.free import Free
-from .._model.problem import Problem, Settings, check_choice, check_count, check_number
+from .._model.problem import Problem, Settings
 from .._model.resolver import Needs
-from .._model.unknowns import names_of
 from .._ops.factors import symmetric_factor
 from .._results.diagnostics import autocorrelations
 from .._results.estimates import Estimates
-from .._results.result import Result
-from .handover import hand_over, successor, watch
+from .._results.result import FLAT, TOO_SHORT, Result
+from .handover import first_pass, hand_over, successor, watch
 from .hindsight import Hindsight
 from .online import current, state_factor
 from .schedule import Schedule
@@ -30,24 +31,19 @@ from .starts import with_offset
 from .verdicts import (
     initial_cov,
     is_flat,
-    movement,
     parameters,
     public,
     require_unknowns,
     statuses,
+    tally,
     weak_cautions,
+    without_signal,
 )
 
 
 def correlated_names(correlated: Any) -> tuple[str, ...]:
     both = ("process_cov", "observation_cov")
-    names = (
-        both
-        if correlated is True
-        else (correlated,)
-        if isinstance(correlated, str)
-        else tuple(correlated or ())
-    )
+    names = both if correlated is True else listed(correlated)
     for name in names:
         check_choice("correlated", name, both)
     return names
@@ -61,13 +57,13 @@ class JackknifeFilter(Method, Settings):
     `burn_in` rows are fitted together, so their results use later data.
     """
 
+    members: int = 200
+    """The size of the jackknife ensemble."""
     _: KW_ONLY
     burn_in: int = 50
     """The number of observed rows in the first fit."""
     refit_until: int = 200
     """Refit on all the data each time they have grown by a quarter, up to this many rows."""
-    members: int = 200
-    """The size of the jackknife ensemble."""
     fraction: float = 0.8
     """The share of the prediction errors that each member keeps."""
     drifting: Any = ()
@@ -94,7 +90,7 @@ class JackknifeFilter(Method, Settings):
         self.seed = self.seed or 0
         if self.forgetting is not None:
             check_number("forgetting", self.forgetting, 0.5, 1)
-        self.drifting = (self.drifting,) if isinstance(self.drifting, str) else tuple(self.drifting)
+        self.drifting = listed(self.drifting)
         if self.drifting and self.handover is not None:
             raise ValueError(
                 "`handover` freezes the estimates, so it cannot go with `drifting`. Drop one "
@@ -107,9 +103,7 @@ class JackknifeFilter(Method, Settings):
         made = self.inner(self.model) if isinstance(self.inner, type) else self.inner
         if not isinstance(made, GaussianFilter):
             raise TypeError(f"`inner` must be pj.EKF, pj.UKF or pj.CKF, not {self.inner!r}.")
-        return replace(
-            made, gate=self.gate, **{k: getattr(self, k) for k in Settings.__dataclass_fields__}
-        )
+        return replace(made, gate=self.gate, **self._options())
 
     def _identity(self, problem: Problem) -> dict[str, Any]:
         options = ("burn_in", "refit_until", "forgetting", "gate")
@@ -125,13 +119,8 @@ class JackknifeFilter(Method, Settings):
     def _arrange(self, problem: Problem) -> tuple[dict[str, Free], Gaussian]:
         free, system = with_offset(problem), problem.system
         if self.drifting:
-            allowed = [k for k, v in problem.free.items() if not v.unset]
-            if strangers := [name for name in self.drifting if name not in allowed]:
-                raise ValueError(
-                    f"`drifting` names {names_of(strangers)}, but the unknown parameters are "
-                    f"{names_of(allowed)}."
-                )
-            tracked = problem.extra["drifting"] = Coding(free[name].block for name in self.drifting)
+            check_names("drifting", self.drifting, [k for k, v in free.items() if not v.unset])
+            tracked = Coding(free[name].block for name in self.drifting)
             size, system = tracked.size, system.tracking(tracked, tuple(range(tracked.size)))
             block = Block(
                 "@walk",
@@ -144,125 +133,81 @@ class JackknifeFilter(Method, Settings):
             )
         return free, self._likelihood()._recursion(system, frozenset())
 
+    def _wanted(self, keep: frozenset[str]) -> frozenset[str]:
+        """The recursion's names for the history to keep, and for what the checks need."""
+        aliases = {"cov": ("factor",), "param_history": ("param_history", "param_std")}
+        wanted = {name for k in keep for name in aliases.get(k, (k,))}
+        if self.handover is not None:
+            wanted = wanted - {"std"} | {"mean", "factor", "param_history", "param_factor"}
+        return frozenset(wanted | {"innovations", "step_log_likelihood"})
+
+    def _judge(self, schedule: Schedule, inverse: Tensor, needed: int) -> tuple[Tensor, Tensor]:
+        """Each series' status, and the coordinates that its data do not identify."""
+        problem, own, innovations = schedule.problem, schedule.own, schedule.history["innovations"]
+        tallies = own["#tallies"] = tally(problem.xs["y"], own.get("#tallies"))
+        # A parameter is not identified when the data leave most of its first uncertainty.
+        left = inverse.diagonal(dim1=1, dim2=2) * own["@curvature"]
+        weak = parameters(schedule.free, left) & (left > torch.where(own["@prior"] > 0, 0.95, 0.25))
+        weak = weak | without_signal(problem, schedule.free, tallies, own["total"])
+        lagged = autocorrelations(innovations, 1)[0].amax((1, 2))
+        poor = (innovations.square().nanmean((1, 2)) > 4) | (lagged > 0.8)
+        status = statuses(
+            short=tallies[:, 0].sum(1) < needed,
+            flat=own["#flat"] | is_flat(problem, tallies),
+            broken=~own["#fitted"] | ~own["#cov"].isfinite().all(2).all(1),
+            weak=weak,
+            poor=poor & ((~innovations.isnan()).sum((1, 2)) >= 30) & (self.gate is None),
+            unsettled=own["clock"][:, 3] > 0.8 * own["#budget"] if "#budget" in own else None,
+        )
+        return status, weak
+
     @torch.no_grad()
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
         free, inner = self._arrange(problem)
         needed = require_unknowns(problem, free)
-        aliases = {"cov": ("factor",), "param_history": ("param_history", "param_std")}
-        wanted = {name for k in keep for name in aliases.get(k, (k,))} | {
-            "innovations",
-            "step_log_likelihood",
-        }
-        if self.handover is not None:
-            wanted = wanted - {"std"} | {"mean", "factor", "param_history", "param_factor"}
-        schedule = Schedule(self, problem, free, inner, frozenset(wanted))
+        schedule = Schedule(self, problem, free, inner, self._wanted(keep))
         schedule.run()
         own, history, coding = schedule.own, schedule.history, schedule.online.coding
         inverse, stretch = schedule.covariance(schedule.everyone)
-        cov = inverse * stretch[:, None] * stretch[..., None]
+        cov = own["#cov"] = inverse * stretch[:, None] * stretch[..., None]
         root = symmetric_factor(cov)
-        center, factor = current(
-            inner.system,
-            coding,
-            own["psi"],
-            own["mean"],
-            root,
-            state_factor(inner.system, own["factor"], own["d_mean"], own["d_factor"], root),
-        )
-        estimates = Estimates(
-            initial_cov(problem, coding, own["psi"], cov),
-            public(coding),
-            center,
-            factor @ factor.mT,
-        )
-        own["#cov"] = cov
-        own["#readings"] = (problem.carry or {}).get("#readings", 0) + (
-            ~problem.rows.xs["y"].isnan()
-        ).sum((1, 2)).expand(problem.count)
-        # A parameter is not identified when the data leave most of its first uncertainty.
-        left = inverse.diagonal(dim1=1, dim2=2) * own["@curvature"]
-        weak = parameters(free, left) & (left > torch.where(own["@prior"] > 0, 0.95, 0.25))
-        own["#movement"] = movement(
-            problem.rows.xs["y"].expand(problem.count, -1, -1), own.get("#movement")
-        )
-        flat = own["#flat"] | is_flat(problem, own["#movement"])
-        short, innovations = own["#readings"] < needed, history["innovations"]
-        square = innovations.square().nanmean((1, 2))
-        poor = ((square > 4) | (autocorrelations(innovations, 1)[0].amax((1, 2)) > 0.8)) & (
-            (~innovations.isnan()).sum((1, 2)) >= 30
-        )
-        status = statuses(
-            short=short,
-            flat=flat,
-            broken=~own["#fitted"] | ~cov.isfinite().all(2).all(1),
-            weak=weak,
-            poor=poor & (self.gate is None),
-            unsettled=own["clock"][:, 3] > 0.8 * own["#budget"] if "#budget" in own else None,
-        )
-        fault = own["fault"] * ~(short | flat)[:, None]
-        details = {"weak": weak[:, : center.shape[1]]} | (
-            {"walk": coding.decode(own["psi"])["@walk"].diagonal(dim1=1, dim2=2)}
-            if self.drifting
-            else {}
-        )
+        whole = state_factor(inner.system, own["factor"], own["d_mean"], own["d_factor"], root)
+        center, factor = current(inner.system, coding, own["psi"], own["mean"], root, whole)
+        fixed = initial_cov(problem, coding, own["psi"], cov)
+        status, weak = self._judge(schedule, inverse, needed)
         outcome = Outcome(
             history,
             own,
             history["step_log_likelihood"].sum(1),
-            fault,
+            own["fault"] * ((status != TOO_SHORT) & (status != FLAT))[:, None],
             schedule.engine,
-            estimates,
+            Estimates(fixed, public(coding), center, factor @ factor.mT),
             status,
-            details,
+            {"weak": weak[:, : center.shape[1]]},
         )
+        if self.drifting:
+            outcome.details["walk"] = coding.decode(own["psi"])["@walk"].diagonal(dim1=1, dim2=2)
         if problem.carry is None:
             outcome.notes.append(
                 f"The first {self.burn_in} readings were fitted together, so their results use "
                 "later data."
             )
-        outcome.cautions += (
-            []
-            if "patient" in problem.extra or problem.carry
-            else weak_cautions(problem, coding, weak, status)
-        )
-        row = self._watch(problem, outcome, schedule.number[:, schedule.offset :])
+            outcome.cautions += (
+                [] if problem.patient else weak_cautions(problem, coding, weak, status)
+            )
+        passed = watch(problem, outcome, schedule.number[:, schedule.offset :], self.burn_in)
+        row = first_pass(problem, outcome, passed)
         if self.handover is not None:
             hand_over(problem, outcome, successor(self.handover, problem), row, keep, {})
         outcome.history = kept_history(history, keep)
         return outcome
 
-    def _watch(self, problem: Problem, outcome: Outcome, number: Tensor) -> Tensor:
-        """The row of this run at which each series passed the hand-over test."""
-        carry, history, length = problem.carry or {}, outcome.history, number.shape[1]
-        memory = {k.removeprefix("watch."): v for k, v in carry.items() if k.startswith("watch.")}
-        step = memory.pop("step", torch.full_like(number[:, 0], -1))
-        row, size = torch.where(step >= 0, -1, length), max(2**14 // problem.count, 16)
-        for first in range(0, length, size) if (number[:, -1] > self.burn_in).any() else ():
-            if not (row == length).any():
-                break
-            part = slice(first, first + size)
-            memory, passed = watch(
-                memory,
-                history["innovations"][:, part],
-                history["leverage"][:, part],
-                number[:, part],
-                self.burn_in,
-            )
-            row = torch.where((row == length) & passed.any(1), first + passed.byte().argmax(1), row)
-        step = torch.where(
-            (row >= 0) & (row < length), problem.rows.xs["when"][:, 0, 3].long() + row, step
-        )
-        outcome.carry |= {f"watch.{k}": v for k, v in (memory | {"step": step}).items()}
-        outcome.details["handover_step"] = step
-        return row
-
     def _hindsight(self, problem: Problem, result: Result) -> Hindsight:
         free, inner = self._arrange(problem)
         assert result._state is not None
         carry = result._state._carry
-        return Hindsight(
-            problem, inner, Coding(v.block for v in free.values()), carry["psi"], carry["#cov"]
-        )
+        coding, changing = Coding(v.block for v in free.values()), self.forgetting or self.drifting
+        return Hindsight(problem, inner, coding, carry["psi"], carry["#cov"], bool(changing))
 
     def _smooth(self, problem: Problem, result: Result, levels: Tensor | None = None) -> Tensors:
         return self._hindsight(problem, result).smooth()

@@ -1,5 +1,6 @@
 """Decide when the estimates have settled, and let a plain filter take over."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +9,10 @@ from torch import Tensor
 
 from .._engine import Tensors
 from .._filters.filter import Filter
-from .._filters.method import Outcome
+from .._filters.outcome import Outcome
 from .._model.problem import Problem
 from .._model.rows import window
+from .._ops.batches import choose, prefixed, unflatten, within
 from .._ops.factors import symmetric_factor
 from .._results.diagnostics import LAGS
 
@@ -19,75 +21,99 @@ EARLIEST, RECENT = 200, 100
 
 def successor(handover: Any, problem: Problem) -> Filter:
     """The filter that `handover=` asks for: a class, a function of the model, or an instance."""
-    made = (
-        handover
-        if isinstance(handover, Filter) or not callable(handover)
-        else handover(problem.settings.model)
-    )
+    if isinstance(handover, Filter):
+        return handover
+    made = handover(problem.settings.model) if callable(handover) else handover
     if not isinstance(made, Filter):
         raise TypeError(
             f"`handover` must be a filter or its class, such as pj.ETKF, not {handover!r}."
         )
-    settings = problem.settings
-    return (
-        made
-        if made is handover
-        else replace(
-            made,
-            **{k: getattr(settings, k) for k in ("engine", "dtype", "solver", "rtol", "max_step")},
-        )
-    )
+    options: dict[str, Any] = problem.settings._options() | {"model": made.model}
+    return replace(made, **options)
 
 
-def watch(
-    memory: Tensors | None, innovations: Tensor, leverage: Tensor, number: Tensor, burn_in: int
-) -> tuple[Tensors, Tensor]:
-    """Test each row; `number` counts the observed rows so far. Returns the memory, and where it
-    passes.
-
-    Over the last hundred rows the normalised errors must have a mean square near one, little
-    lag-one correlation, and little leverage. All errors since the burn-in must also look white over
-    ten lags, and that is what tells a wrong model, whose noise estimates have absorbed its misfit.
+def _lag_products(both: Tensor, rows: int) -> Iterator[Tensor]:
+    """For each lag from 0, the last `rows` of `(series, T, ...)` times the rows that much
+    before.
     """
-    count, length, m = innovations.shape
-    new = torch.where(
-        (number > burn_in)[..., None], torch.cat([innovations, leverage[..., None]], 2), torch.nan
-    )
-    memory = memory or {
-        "recent": new.new_full((count, RECENT, m + 1), torch.nan),
-        "sums": new.new_zeros(count, 2, LAGS + 1, m),
-    }
-    rows = torch.cat([memory["recent"], new], 1)
-    z, present = rows[..., :m].nan_to_num(), (~rows[..., :m].isnan()).to(new.dtype)
+    return (both[:, -rows:] * both[:, -rows - k : both.shape[1] - k] for k in range(LAGS + 1))
+
+
+def _steady(rows: Tensor, z: Tensor, present: Tensor) -> Tensor:
+    """Whether the last hundred errors have a mean square near one, and little lag or leverage."""
 
     def recent(v: Tensor) -> Tensor:
         total = v.cumsum(1)
-        return total[:, -length:] - total[:, -length - RECENT : -RECENT]
+        return total[:, RECENT:] - total[:, :-RECENT]
 
     square = recent(z * z) / recent(present)
     lagged = recent(z * z.roll(1, 1)) / (recent(present * present.roll(1, 1)) * square)
-    steady = (
-        (square > 0.75) & (square < 1.3) & (lagged.nan_to_num().abs() < 0.2) | square.isnan()
-    ).all(2)
-    light = recent(rows[..., m].nan_to_num()) < 0.03 * recent(present.amax(2))
-    both = torch.stack([z, present], 2)
-    products = torch.stack(
-        [both[:, RECENT:] * both[:, RECENT - k : RECENT - k + length] for k in range(LAGS + 1)], 3
-    )
-    sums = memory["sums"][:, None] + products.cumsum(1)
-    means = sums[:, :, 0] / sums[:, :, 1].clamp(min=1)
-    statistic = (sums[:, :, 1, 1:] * (means[:, :, 1:] / means[:, :, :1]).nan_to_num() ** 2).sum(
+    usual = (square > 0.75) & (square < 1.3) & (lagged.nan_to_num().abs() < 0.2) | square.isnan()
+    return usual.all(2) & (recent(rows[..., -1].nan_to_num()) < 0.03 * recent(present.amax(2)))
+
+
+def _white(sums: Tensor) -> Tensor:
+    """A portmanteau test, from the sums of lagged products and their counts."""
+    products, pairs = sums.unbind(2)
+    means = products / pairs.clamp(min=1)
+    statistic = (pairs[:, :, 1:] * (means[:, :, 1:] / means[:, :, :1]).nan_to_num() ** 2).sum(
         (2, 3)
     )
-    white = (
-        torch.special.gammaincc(
-            (sums[:, :, 1, 1:] > 0).sum((2, 3)).clamp(min=1).to(z.dtype) / 2, statistic / 2
-        )
-        > 0.05
-    )
-    return {"recent": rows[:, -RECENT:], "sums": sums[:, -1]}, steady & light & white & (
-        number >= EARLIEST
-    )
+    freedom = (pairs[:, :, 1:] > 0).sum((2, 3)).clamp(min=1).to(sums.dtype)
+    return torch.special.gammaincc(freedom / 2, statistic / 2) > 0.05
+
+
+def _test(memory: Tensors, new: Tensor, due: Tensor) -> tuple[Tensors, Tensor]:
+    """The memory after some more rows of errors and leverage, and which of the `due` rows pass."""
+    rows, length = torch.cat([memory["recent"], new], 1), new.shape[1]
+    z, present = rows[..., :-1].nan_to_num(), (~rows[..., :-1].isnan()).to(new.dtype)
+    products = _lag_products(torch.stack([z, present], 2), length)
+    if not due.any():
+        sums = memory["sums"] + torch.stack([v.sum(1) for v in products], 2)
+        return {"recent": rows[:, -RECENT:], "sums": sums}, due
+    sums = memory["sums"][:, None] + torch.stack(list(products), 3).cumsum(1)
+    passed = due & _steady(rows, z, present) & _white(sums)
+    return {"recent": rows[:, -RECENT:], "sums": sums[:, -1]}, passed
+
+
+def watch(problem: Problem, outcome: Outcome, number: Tensor, burn_in: int) -> Tensor:
+    """Which rows pass the hand-over test; `number` counts the observed rows so far.
+
+    Recent errors must be steady. All errors since the burn-in must also look white over ten lags,
+    and that is what tells a wrong model, whose noise estimates have absorbed its misfit.
+    """
+    z, leverage = outcome.history["innovations"], outcome.history["leverage"]
+    count, length, m = z.shape
+    new = choose(number <= burn_in, torch.nan, torch.cat([z, leverage[..., None]], 2))
+    memory = within("watch.", problem.carry) or {
+        "recent": z.new_full((count, RECENT, m + 1), torch.nan),
+        "sums": z.new_zeros(count, 2, LAGS + 1, m),
+    }
+    waiting = _earlier_step(problem) < 0
+    due = (number >= EARLIEST) & waiting[:, None]
+    passed, first = torch.zeros_like(due), 0
+    while first < length and waiting.any():
+        # Rows before the next one that is due are only summed. The rest go in blocks, for memory.
+        end = first + int((due[:, first:].any(0).cumsum(0) == 0).sum())
+        end = end if end > first else first + max(2**14 // count, 16)
+        memory, passed[:, first:end] = _test(memory, new[:, first:end], due[:, first:end])
+        due, first = due & ~passed.any(1, keepdim=True), end
+    outcome.carry |= prefixed("watch.", memory)
+    return passed
+
+
+def _earlier_step(problem: Problem) -> Tensor:
+    never = torch.full((problem.count,), -1, device=problem.device)
+    return (problem.carry or {}).get("handover_step", never)
+
+
+def first_pass(problem: Problem, outcome: Outcome, passed: Tensor) -> Tensor:
+    """Record each series' hand-over step, and return it as the `row` that `hand_over` takes."""
+    earlier, now = _earlier_step(problem), passed.byte().argmax(1)
+    step = torch.where(passed.any(1), problem.rows.xs["when"][:, 0, 3].long() + now, -1)
+    step = torch.where(earlier >= 0, earlier, step)
+    outcome.details["handover_step"] = outcome.carry["handover_step"] = step
+    return torch.where(earlier >= 0, -1, torch.where(step >= 0, now, passed.shape[1]))
 
 
 def hand_over(
@@ -98,24 +124,16 @@ def hand_over(
     keep: frozenset[str],
     fixed: Tensors,
 ) -> None:
-    """After `row` of this run (-1: an earlier run; the length: not yet), `method` makes the
-    history.
+    """`method` makes the history after `row` (-1: an earlier run; the length: not yet).
 
     The outcome's history must hold `mean`, `factor`, `param_history` and `param_factor`. `fixed`
     holds further values, for every row, that are frozen along with the coordinates.
     """
     history, estimates, length = outcome.history, outcome.estimates, problem.rows.xs["y"].shape[1]
     everyone, taken = torch.arange(problem.count, device=row.device), row < length
-    earlier = {
-        k.removeprefix("next."): v
-        for k, v in (problem.carry or {}).items()
-        if k.startswith("next.")
-    }
+    earlier = within("next.", problem.carry)
     if not taken.any():
         return
-
-    def choose(mask: Tensor, yes: Tensor, no: Tensor) -> Tensor:
-        return torch.where(mask.reshape(*mask.shape, *(1,) * (yes.dim() - mask.dim())), yes, no)
 
     at = {
         k: v[everyone, row.clamp(0, length - 1)]
@@ -132,14 +150,11 @@ def hand_over(
         | estimates.coding.decode(frozen["param_history"])
         | {k: frozen[k] for k in fixed}
     )
-    shaped = {
-        k: v[0] if len(v) == 1 else v.reshape(*problem.batch, *v.shape[1:])
-        for k, v in values.items()
-    }
+    shaped = unflatten(values, problem.batch)
     posed = method._pose(
         problem.data, None, None, shaped, None, None, batch=problem.batch, validate=False
     )
-    posed.first = problem.first
+    posed.streams = problem.streams
     carry = method._adopt(posed, at["mean"], at["factor"])
     carry = {k: choose(row >= 0, v, earlier.get(k, v)) for k, v in carry.items()}
     xs, steps, real = window(
@@ -163,9 +178,7 @@ def hand_over(
     estimates.fixed |= {k: choose(taken, frozen[k], estimates.fixed[k]) for k in fixed}
     outcome.log_likelihood = history["step_log_likelihood"].sum(1)
     outcome.fault = choose(taken, run.fault, outcome.fault)
-    outcome.carry |= {
-        f"next.{k}": v for k, v in (run.carry | {"@" + k: v for k, v in frozen.items()}).items()
-    }
+    outcome.carry |= prefixed("next.", run.carry | prefixed("@", frozen))
     outcome.notes.append(
         f"{method._name} has taken over {int(taken.sum())} of {problem.count} series, with the "
         "estimates frozen."

@@ -1,17 +1,19 @@
 """Smooth at an estimator's final values, and add what their uncertainty does to the states."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._engine import Tensors
+from .._errors import FilterWarning
 from .._filters import smoother
 from .._filters.gaussian import Gaussian
 from .._filters.recursive import once, scan_rows
 from .._model.coding import Coding
 from .._model.problem import Problem
-from .._model.stepping import bookkeeping
+from .._model.stepping import bookkeeping, series_label
 from .._ops.factors import symmetric_factor
 from .._ops.random import normal, series_keys
 from .tangent import Tangent
@@ -27,14 +29,14 @@ class Hindsight:
     coding: Coding
     psi: Tensor
     cov: Tensor
+    changing: bool = False
+    """Whether the estimator let the noise levels change, so that the last may not suit all rows."""
 
     def _pairs(self, psi: Tensor) -> Tensors:
         """The smoother's input, for coordinates `(series, count, p)`."""
         problem, lanes = self.problem, psi.shape[:2].numel()
-        recursion, plain = (
-            replace(self.inner, keep=frozenset(["smoother"])),
-            Tangent(self.inner, self.coding),
-        )
+        recursion = replace(self.inner, keep=frozenset(["smoother", "innovations"]))
+        plain = Tangent(self.inner, self.coding)
         p = problem.p | {"@psi": psi.flatten(0, 1)}
         values = once(
             (plain, "values"),
@@ -58,19 +60,36 @@ class Hindsight:
         carry = once((plain, "smoother"), start, problem, p, lanes)
         return scan_rows(recursion, problem, carry, p=problem.p | values, lanes=lanes).outputs
 
-    def _smoothed(self) -> tuple[Tensors, Tensor]:
-        """The smoother at the estimates, and the states' response `(series, T, n, p)` to their
-        errors.
+    def _check(self, innovations: Tensor) -> None:
+        """Warn if, at the final estimates, some fifty rows have errors far from the expected
+        size.
         """
+        squares = innovations.square().nanmean(2)
+        parts = squares.unfold(1, min(50, squares.shape[1]), 25)
+        level = parts.nanmean(2)
+        astray = (((level > 3) | (level < 1 / 3)) & ((~parts.isnan()).sum(2) > 40)).any(1)
+        if astray.any() and self.problem.settings.on_failure != "ignore":
+            warnings.warn(
+                "Smoothing uses the final noise levels for all rows, and they do not suit parts of "
+                f"{series_label(int(astray.nonzero()[0]), self.problem.batch)} "
+                f"({int(astray.sum())} "
+                "series in all). Use the filtered states, or smooth each regime on its own.",
+                FilterWarning,
+                stacklevel=6,
+            )
+
+    def _smoothed(self) -> tuple[Tensors, Tensor]:
+        """The smoother, and its response `(series, T, n, p)` to the estimates' errors."""
         # The logarithm of a variance next to zero has a vast error, which means nothing.
         variance = torch.tensor(self.coding.log_variances, device=self.psi.device)
         cap = torch.where(variance, 1 / self.cov.diagonal(dim1=1, dim2=2).sqrt().clamp(min=1), 1.0)
         steps = torch.nn.functional.pad(
             _STEP * symmetric_factor(self.cov).mT * cap[:, None], (0, 0, 1, 0)
         )
-        found = smoother.smooth(
-            self.inner.system, self._pairs(self.psi[:, None] + steps), self.problem.settings.engine
-        )
+        pairs = self._pairs(self.psi[:, None] + steps)
+        if self.changing:
+            self._check(pairs["innovations"][:: steps.shape[1]])
+        found = smoother.smooth(self.inner.system, pairs, self.problem.settings.engine)
         mean, factor = (found[k].unflatten(0, steps.shape[:2]) for k in ("mean", "factor"))
         return {"mean": mean[:, 0], "factor": factor[:, 0]}, (mean[:, 1:] - mean[:, :1]).movedim(
             1, -1

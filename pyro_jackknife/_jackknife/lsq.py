@@ -10,11 +10,14 @@ from torch import Tensor
 
 from .._engine import Tensors
 from .._filters.keep import kept_history
-from .._filters.method import Method, Outcome
+from .._filters.method import Method
 from .._filters.open_loop import OpenLoop, Trajectory
+from .._filters.outcome import Outcome
+from .._model.arguments import check_count, check_number
 from .._model.coding import Coding
-from .._model.problem import Problem, Settings, check_count, check_number
+from .._model.problem import Problem, Settings
 from .._model.resolver import Needs
+from .._ops.batches import without
 from .._ops.factors import scaled_inverse, symmetric_factor
 from .._ops.least_squares import Fit
 from .._ops.random import normal, series_keys, uniform
@@ -30,12 +33,13 @@ from .subsets import at_least, jackknife_cov, sampled
 from .tangent import Tangent
 from .verdicts import (
     is_flat,
-    movement,
     parameters,
     require_unknowns,
     statuses,
+    tally,
     unused_noise,
     weak_cautions,
+    without_signal,
 )
 
 PROCESS_NOISE = (
@@ -173,13 +177,12 @@ class TrajectoryMethod(Method, Settings):
         return replace(problem, system=problem.system.integrated())
 
     def _likelihood(self) -> Method:
-        return OpenLoop(**{k: getattr(self, k) for k in Settings.__dataclass_fields__})
+        return OpenLoop(**self._options())
 
 
 @dataclass(eq=False, repr=False)
 class JackknifeLSQ(TrajectoryMethod):
-    """A least-squares fit of a noise-free trajectory, with an ensemble of fits to subsets of the
-    rows.
+    """A least-squares fit of a noise-free trajectory, with an ensemble of fits to subsets.
 
     Priors only suggest where to start. `details["members"]` holds the members' estimates in
     unconstrained coordinates, and `details["converged"]` says which of them were used.
@@ -225,19 +228,15 @@ class JackknifeLSQ(TrajectoryMethod):
         run = scan_lanes(recursion, problem, carry, problem.rows.xs, p, len(psi))
         history, root = dict(run.outputs), symmetric_factor(cov)[:, None]
         spread = torch.cat([history.pop("spread"), history.pop("response").mT @ root], -1)
-        history["factor"], history["predicted_cov"] = (
-            history.pop("state_response").mT @ root,
-            spread @ spread.mT,
-        )
+        history["factor"] = history.pop("state_response").mT @ root
+        history["predicted_cov"] = spread @ spread.mT
         return history, run.carry, run.engine
 
     @torch.no_grad()
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
         if problem.carry is not None:  # a forecast
             psi, cov = problem.carry["#psi"], problem.carry["#cov"]
-            history, carry, engine = self._follow(
-                problem, psi, cov, {k: v for k, v in problem.carry.items() if k[0] != "#"}
-            )
+            history, carry, engine = self._follow(problem, psi, cov, without("#", problem.carry))
             return Outcome(
                 history,
                 problem.carry | carry,
@@ -246,11 +245,9 @@ class JackknifeLSQ(TrajectoryMethod):
                 engine,
                 Estimates({}, problem.coding, psi, cov),
             )
-        needed, coding, count = (
-            require_unknowns(problem, problem.free),
-            problem.coding,
-            problem.count,
-        )
+        needed = require_unknowns(problem, problem.free)
+        coding = problem.coding
+        count = problem.count
         objective, fit, weights = find_modes(
             problem, problem.rows.xs, self.starts, self.modes, self.seed
         )
@@ -288,13 +285,13 @@ class JackknifeLSQ(TrajectoryMethod):
         estimates.fixed = unused_noise(problem, coding, estimates.center, estimates.cov)
         best = fit.take(weights.argmax(1) + modes * torch.arange(count, device=y.device))
         loose = estimates.cov.diagonal(dim1=1, dim2=2).sqrt() > 10 * objective.start["@scale"]
-        weak, poor = (
-            collinear(best.information) & ~variance | loose & parameters(problem.free, y),
-            whiteness(history["innovations"]) < 1e-4,
-        )
+        weak = collinear(best.information) & ~variance | loose & parameters(problem.free, y)
+        total, tallies = history["step_log_likelihood"].sum(1), tally(y)
+        weak = weak | without_signal(problem, problem.free, tallies, total)
+        poor = whiteness(history["innovations"]) < 1e-4
         status = statuses(
             short=readings < needed,
-            flat=is_flat(problem, movement(y)),
+            flat=is_flat(problem, tallies),
             broken=best.cost.isinf(),
             weak=weak,
             unsettled=~best.converged,
@@ -312,7 +309,7 @@ class JackknifeLSQ(TrajectoryMethod):
         }
         lost = int((~details["converged"][usable]).sum())
         notes = [f"{lost} members did not converge, and were left out."] * bool(lost)
-        total, fault = history["step_log_likelihood"].sum(1), carry["fault"] * usable[:, None]
+        fault = carry["fault"] * usable[:, None]
         carry |= {"#psi": estimates.center, "#cov": estimates.cov}
         return Outcome(
             kept_history(history, keep),

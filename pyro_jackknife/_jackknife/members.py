@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._engine import Recurrence, Tensors, scan
-from .._ops.factors import scaled_inverse, solve
+from .._ops.factors import solve
 from .._ops.random import series_keys, uniform
 from .subsets import jackknife_cov
 
@@ -33,15 +33,13 @@ def add_terms(
 ) -> Tensor:
     """Add the terms of the `seen` rows `(series, T)`, after `before` earlier ones."""
     number = before[:, None] + seen.cumsum(1)
-    terms = torch.cat(
-        [
-            (root.unsqueeze(-2) * root.unsqueeze(-3)).sum(-1)
-            if root.shape[-1] <= 2
-            else root @ root.mT,
-            gradient[..., None],
-        ],
-        -1,
-    )
+    terms = root.new_empty(*gradient.shape, gradient.shape[-1] + 1)
+    terms[..., -1], information = gradient, terms[..., :-1]
+    if root.shape[-1] == 2:  # for one output, two products are quicker than a matrix product
+        first, second = root.unsqueeze(-2).unbind(-1)
+        torch.mul(first, first.mT, out=information).addcmul_(second, second.mT)
+    else:
+        information[:] = root @ root.mT
     if forgetting is not None:
         terms = terms * (forgetting ** (number[:, -1:] - number).to(terms.dtype))[..., None, None]
         sums = sums * (forgetting ** seen.sum(1).to(terms.dtype))[:, None, None, None]
@@ -69,23 +67,11 @@ def _step(carry: Tensors, row: Tensors, p: Tensors) -> tuple[Tensors, Tensors]:
 def member_cov(
     sums: Tensor, curvature: Tensor, members: int, fraction: float, seed: int, engine: str
 ) -> Tensor:
-    """The covariance of the members, each one Gauss-Newton step from the fit, and the penalty's
-    share.
-    """
-    weights, parts = _weights(members, fraction, seed).to(sums), []
+    """The covariance of the members, each of which is one Gauss-Newton step from the fit."""
+    weights, parts = _weights(members, fraction, seed)[:, : sums.shape[1]].to(sums), []
     for own, prior in zip(sums.split(256), curvature.split(256), strict=True):
-        total = own.sum(1)
         tables = (weights @ own.flatten(2)).view(-1, *own.shape[2:])
-        moves = scan(
-            Recurrence(_step, key="members"),
-            {},
-            {},
-            {"table": tables, "curvature": prior, "gradient": total[..., -1]},
-            engine=engine,
-        ).outputs["move"]
-        inverse = scaled_inverse(total[..., :-1] + torch.diag_embed(prior))
-        parts.append(
-            jackknife_cov(moves.view(len(own), members, -1), fraction / (1 - fraction))
-            + inverse * prior[:, None] @ inverse
-        )
+        p = {"table": tables, "curvature": prior, "gradient": own[..., -1].sum(1)}
+        moves = scan(Recurrence(_step, key="members"), {}, {}, p, engine=engine).outputs["move"]
+        parts.append(jackknife_cov(moves.view(len(own), members, -1), fraction / (1 - fraction)))
     return torch.cat(parts)

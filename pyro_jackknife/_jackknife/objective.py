@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._engine import Scanned, Tensors
 from .._filters.recursive import begin, scan_rows
-from .._model.data import select
 from .._model.problem import Problem
+from .._ops.batches import select
 from .._ops.least_squares import Fit, levenberg_marquardt
 from .tangent import Tangent
 
@@ -110,14 +110,10 @@ class Objective:
     def minimize(
         self, starts: Tensor, weights: Tensor | None = None, evaluate: Any = None, **options: Any
     ) -> Fit:
-        """From `(series, count, p)` starts, with row weights `(series, count, T)`. Lanes come
-        back flat.
-        """
+        """From starts `(series, count, p)`, with row weights `(series, count, T)`; flat lanes."""
         series = torch.arange(len(starts), device=starts.device).repeat_interleave(starts.shape[1])
-        weight, evaluate = (
-            None if weights is None else weights.flatten(0, 1),
-            evaluate or self.evaluate,
-        )
+        weight = None if weights is None else weights.flatten(0, 1)
+        evaluate = evaluate or self.evaluate
         variance = torch.tensor(self.recursion.coding.log_variances, device=starts.device)
         bounds = self.start["@low"][series], self.start["@high"][series]
         options.setdefault("limit", torch.where(variance, 2.0, self.start["@scale"])[series])

@@ -55,9 +55,7 @@ class Online(Tangent):
         return (psi + delta / excess).clamp(p["@low"], p["@high"]) - psi
 
     def _rescaled(self, information: Tensor, inverse: Tensor, delta: Tensor, p: Tensors) -> Tensor:
-        """What the data say of a process variance near zero is fixed in its units, not its
-        log's.
-        """
+        """Information on a process variance near zero is fixed in its units, not its log's."""
         if "@forgetting" in p:
             return information
         vague = (inverse.square().sum(0) / 0.1).clamp(max=1) ** 2
@@ -104,6 +102,7 @@ class Online(Tangent):
         mean = self.inner.bounded(term.found.mean + delta @ term.slopes.mean, term.found.factor)
         after = self._after(belief, term) | {
             "mean": mean,
+            "total": belief["total"] + term.found.density,
             "psi": psi + delta,
             "information": self._rescaled(information, inverse, delta, p),
         }
@@ -141,8 +140,7 @@ def state_factor(
 def current(
     system: System, coding: Coding, psi: Tensor, mean: Tensor, root: Tensor, whole: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The coordinates of the model's unknowns now, and their factor: a drifting one is in the
-    state.
+    """The model's unknowns now, and their factor. One that drifts is part of the state.
 
     `root` is a factor of the covariance of `psi`, and `whole` of the state, ending in those
     columns.

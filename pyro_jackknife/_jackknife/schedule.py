@@ -14,12 +14,13 @@ from torch import Tensor
 
 from .._engine import Tensors
 from .._filters.gaussian import Gaussian
+from .._filters.recursive import with_held_rows
 from .._model.coding import Coding
-from .._model.data import join, select
 from .._model.free import Free
 from .._model.problem import Problem
 from .._model.progress import progress
 from .._model.rows import window
+from .._ops.batches import prefixed, select, within, without
 from .._ops.factors import scaled_inverse
 from .members import add_terms, empty_sums, member_cov
 from .objective import Objective, scan_lanes
@@ -48,9 +49,7 @@ def refit_counts(method: JackknifeFilter) -> list[int]:
 
 
 class Schedule:
-    """`own` holds, for each series, the recursion's carry, its parameters (with `@`), and
-    tallies (`#`).
-    """
+    """`own` holds each series' carry, its parameters (with `@`), and its tallies (`#`)."""
 
     def __init__(
         self,
@@ -64,17 +63,9 @@ class Schedule:
         coding = Coding(v.block for v in free.values())
         self.summing, self.online = Tangent(inner, coding, True), Online(inner, coding, True, keep)
         carry = problem.carry or {}
-        self.own = {
-            k: v.clone() for k, v in carry.items() if not k.startswith(("rows.", "next.", "watch."))
-        }
-        held = {k.removeprefix("rows."): v for k, v in carry.items() if k.startswith("rows.")}
-        self.xs = (
-            {k: join([held[k], v], 1) for k, v in problem.rows.xs.items()}
-            if held
-            else problem.rows.xs
-        )
-        self.xs = self.xs | {"y": self.xs["y"].expand(problem.count, -1, -1)}
-        self.offset = held["y"].shape[1] if held else 0
+        own = without(("rows.", "next.", "watch.", "handover_step"), carry)
+        self.own = {k: v.clone() for k, v in own.items()}
+        self.xs, self.offset = with_held_rows(problem)
         self.everyone = torch.arange(problem.count, device=problem.device)
         self.seen = ~self.xs["y"].isnan().all(2)
         self.number = self.seen.cumsum(1)
@@ -91,9 +82,7 @@ class Schedule:
     def _scan(
         self, series: Tensor, first: Tensor, end: Tensor, adapt: bool, record: bool
     ) -> tuple[Tensors, Tensor]:
-        """Run the online recursion over some rows; returns its outputs and which rows were
-        observed.
-        """
+        """Run the online recursion; returns its outputs, and which rows were observed."""
         xs, steps, real = window(
             select(self.xs, series) if len(series) < self.problem.count else self.xs, first, end
         )
@@ -103,14 +92,7 @@ class Schedule:
             | {k: v for k, v in own.items() if k[0] == "@"}
             | {"@adapt": xs["y"].new_full((1,), adapt)}
         )
-        run = scan_lanes(
-            self.online,
-            self.problem,
-            {k: v for k, v in own.items() if k[0] != "@"},
-            xs,
-            p,
-            len(series),
-        )
+        run = scan_lanes(self.online, self.problem, without("@", own), xs, p, len(series))
         self.engine = run.engine
         if record:
             self._store(series, run.carry)
@@ -125,7 +107,7 @@ class Schedule:
                         (self.problem.count, length + 1, *v.shape[2:]), torch.nan
                     )
                 self.history[name][series[:, None], places] = v
-        return run.outputs | {"@" + k: v for k, v in run.carry.items()}, ~xs["y"].isnan().all(2)
+        return run.outputs | prefixed("@", run.carry), ~xs["y"].isnan().all(2)
 
     def _tally(self, series: Tensor, outputs: Tensors, seen: Tensor) -> None:
         own, whole = self.own, len(series) == self.problem.count
@@ -151,15 +133,12 @@ class Schedule:
         """The inverse information, and how much the jackknife stretches each coordinate."""
         method, own = self.method, self.own
         sums = own["#sums"] if len(series) == self.problem.count else own["#sums"][series]
+        sums = sums[:, : max(int(own["#count"].max()), 1)]  # later groups are still empty
+        inverse, curvature = scaled_inverse(own["information"][series]), own["@curvature"][series]
         cov = member_cov(
-            sums,
-            own["@curvature"][series],
-            method.members,
-            method.fraction,
-            method.seed,
-            method.engine,
+            sums, curvature, method.members, method.fraction, method.seed, method.engine
         )
-        inverse = scaled_inverse(own["information"][series])
+        cov = cov + inverse * curvature[:, None] @ inverse  # the penalty's share
         ratio = cov.diagonal(dim1=1, dim2=2) / inverse.diagonal(dim1=1, dim2=2)
         # The initial state rests on the first few terms, so deleting those says nothing about it.
         first = [
@@ -174,7 +153,7 @@ class Schedule:
         """Fit on rows up to `end`, from the cold starts and from the present estimate."""
         method, problem, zero = self.method, self.problem, torch.zeros_like(end)
         xs, p = window(select(self.xs, series), zero, end)[0], select(problem.p, series)
-        start, starts = first_guesses(problem, self.free, xs, p)
+        start, starts = first_guesses(problem, self.free, xs, p, method.drifting)
         if method.forgetting is not None:
             start["@forgetting"] = starts.new_full((len(series),), method.forgetting)
         if not first_time:
@@ -192,11 +171,7 @@ class Schedule:
             carry["surprises"] = torch.zeros_like(fit.cost)
         if "@budget" in start:
             start["#budget"] = start.pop("@budget")
-        tallies = {
-            "#sums": empty_sums(len(series), fit.theta.shape[1], fit.theta),
-            "#count": zero,
-            "#fitted": fit.cost.isfinite(),
-        }
+        tallies = {"#count": zero, "#fitted": fit.cost.isfinite()}
         self._store(
             series,
             carry
@@ -204,13 +179,17 @@ class Schedule:
             | tallies
             | {"@stretch": torch.ones_like(fit.theta), "#flat": ~varied(xs["y"])[:, -1]},
         )
+        if "#sums" in self.own:
+            self.own["#sums"].index_fill_(0, series, 0.0)
+        else:
+            self.own["#sums"] = empty_sums(problem.count, fit.theta.shape[1], fit.theta)
         outputs, seen = self._scan(series, zero, end, False, False)
         self._tally(series, outputs, seen)
         self.own["@stretch"][series] = self.covariance(series)[1]
         if first_time:
             self._scan(series, zero, end, False, True)
         else:
-            self._store(series, {k[1:]: v for k, v in outputs.items() if k[0] == "@"})
+            self._store(series, within("@", outputs))
 
     def run(self) -> None:
         counts, length = refit_counts(self.method), self.xs["y"].shape[1]
@@ -232,4 +211,4 @@ class Schedule:
         self.own["#refits"] = done
         self.history = {k: v[:, :-1] for k, v in self.history.items()}
         if (done < len(counts)).any():
-            self.own |= {f"rows.{k}": v for k, v in self.xs.items()}
+            self.own |= prefixed("rows.", self.xs)

@@ -12,10 +12,10 @@ from .._errors import ModelError
 from .._filters.open_loop import Trajectory
 from .._model.base import StateSpaceModel
 from .._model.coding import Block, Coding
-from .._model.data import select
 from .._model.free import Free, guess_scale
 from .._model.problem import Problem
 from .._model.unknowns import as_tensor
+from .._ops.batches import select
 from .._ops.derivatives import value_and_jacobians
 from .._ops.least_squares import levenberg_marquardt
 from .objective import scan_lanes
@@ -84,10 +84,8 @@ def _hooked(
                 else as_tensor(scale, y.device).expand_as(center)
             )
             usable = (center + size).isfinite() & (size > 0)
-            centers[name][s], scales[name][s] = (
-                torch.where(usable, center, centers[name][s]),
-                torch.where(usable, size, scales[name][s]),
-            )
+            centers[name][s] = torch.where(usable, center, centers[name][s])
+            scales[name][s] = torch.where(usable, size, scales[name][s])
             told[name] = True, scale is not None
     return told
 
@@ -123,10 +121,8 @@ def _matching_state(problem: Problem, xs: Tensors, p: Tensors, spread: Spread) -
 
     def evaluate(x: Tensor, lanes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         value, jacobian = _observed(problem, xs, p, x, series[lanes])
-        residual, jacobian = (
-            (value - spread.first[series[lanes]]) / spread.size[series[lanes]],
-            jacobian / spread.size[series[lanes], :, None],
-        )
+        residual = (value - spread.first[series[lanes]]) / spread.size[series[lanes]]
+        jacobian = jacobian / spread.size[series[lanes], :, None]
         information = jacobian.mT @ jacobian
         return (
             residual.square().sum(1) / 2,
@@ -141,9 +137,7 @@ def _matching_state(problem: Problem, xs: Tensors, p: Tensors, spread: Spread) -
 
 
 def _path(problem: Problem, xs: Tensors, p: Tensors, x: Tensor | None) -> Tensors:
-    """A noise-free path from `x`, or from the model's own start, with its response to that
-    start.
-    """
+    """A noise-free path from `x` or from the model's own start, with its response to that."""
     system, count = replace(problem.system.integrated(), shaken=False), len(xs["y"])
     recursion = Tangent(
         Trajectory(system, frozenset()),
@@ -173,10 +167,8 @@ def _state_units(
         ]
         for found in ((later * early).amax(1), later.amax(1)):
             response = torch.where((response == 0).all(2, keepdim=True), found, response)
-    scale, jump = (
-        (spread.size[:, None] / response).amin(2),
-        (spread.jump[:, None] / response**2).amin(2),
-    )
+    scale = (spread.size[:, None] / response).amin(2)
+    jump = (spread.jump[:, None] / response**2).amin(2)
     fallback = torch.where(x == 0, 1.0, x.abs())
     return (
         torch.where(scale.isfinite(), scale, fallback),
@@ -191,7 +183,7 @@ def state_scales(problem: Problem, xs: Tensors, p: Tensors, x: Tensor) -> Tensor
 
 
 def first_guesses(
-    problem: Problem, free: dict[str, Free], xs: Tensors, p: Tensors
+    problem: Problem, free: dict[str, Free], xs: Tensors, p: Tensors, drifting: tuple[str, ...] = ()
 ) -> tuple[Tensors, Tensor]:
     """Penalties and bounds by name, each `(series, p)`, and the starts `(series, count, p)`.
 
@@ -249,9 +241,9 @@ def first_guesses(
                 shifts[:, 1:, coding.slices["initial_mean"]] = torch.stack(
                     [hidden * scale, (hidden & ~positive) * -scale], 1
                 )
-    if "@walk" in free:
-        drifting = torch.cat([scales[block.name] for block in problem.extra["drifting"]], 1)
-        centers["@walk"] = ((0.1 * drifting) ** 2 / step).log()
+    if drifting:
+        sizes = torch.cat([scales[name] for name in drifting], 1)
+        centers["@walk"] = ((0.1 * sizes) ** 2 / step).log()
     guess, scale = (torch.cat([group[k] for k in free], 1) for group in (centers, scales))
     return _penalties(free, coding, guess, scale, peaks), guess[:, None] + shifts
 
@@ -264,10 +256,8 @@ def _penalties(
             [bool(test(name, v)) for name, v in free.items() for _ in range(v.block.size)]
         ).expand_as(guess)
 
-    prior, variance = (
-        marked(lambda _, v: v.prior),
-        guess.new_tensor(coding.log_variances).expand_as(guess),
-    )
+    prior = marked(lambda _, v: v.prior)
+    variance = guess.new_tensor(coding.log_variances).expand_as(guess)
     # A pull of -log(variance) keeps a variance from collapsing. It turns round at a peak, or else
     # it would drive up a hidden state's noise, along with parameters that hide that state.
     pull = variance * marked(lambda name, _: name != "@walk")

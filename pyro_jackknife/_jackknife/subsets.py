@@ -6,13 +6,12 @@ import math
 import torch
 from torch import Tensor
 
+from .._ops.batches import choose
 from .._ops.random import series_keys, uniform
 
 
 def delete_d(n: int, deleted: int, members: int | None, seed: int, device: torch.device) -> Tensor:
-    """Which of n points each member keeps, `(members, n)`: every subset, if there are no more
-    than that.
-    """
+    """Which of n points each member keeps, `(members, n)`: every subset, if they are so few."""
     if members is None or math.comb(n, deleted) <= members:
         if math.comb(n, deleted) > 1_000_000:
             raise ValueError(
@@ -53,18 +52,16 @@ def jackknife_cov(
     About `center`, the fit to all the data, this is (16), or (18) for sampled subsets. About the
     members' own mean it is (17) or (19).
     """
-    weights = (
-        torch.ones_like(members[..., :1]) if usable is None else usable[..., None].to(members.dtype)
-    )
-    members, weights = (
-        torch.where(weights > 0, members, 0.0),
-        weights / weights.sum(-2, keepdim=True),
-    )
+    if usable is None:
+        count: Tensor | int = members.shape[-2]
+    else:
+        members, count = choose(~usable, 0.0, members), usable.sum(-1)[..., None, None]
     away = members - (
-        (weights * members).sum(-2, keepdim=True) if center is None else center.unsqueeze(-2)
+        members.sum(-2, keepdim=True) / count if center is None else center.unsqueeze(-2)
     )
-    return (ratio[..., None, None] if isinstance(ratio, Tensor) else ratio) * (
-        (weights * away).mT @ away
+    away = away if usable is None else choose(~usable, 0.0, away)
+    return (
+        (ratio[..., None, None] if isinstance(ratio, Tensor) else ratio) * (away.mT @ away) / count
     )
 
 

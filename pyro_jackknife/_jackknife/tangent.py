@@ -33,8 +33,7 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Tangent:
-    """Sums the terms at fixed coordinates `p["@psi"]`, weighted by a row's `"weight"` if it has
-    one.
+    """Sums the terms at fixed coordinates `p["@psi"]`, each times its row's `"weight"`.
 
     Beside the model's unknowns the coding may hold an `"@offset"` to the initial state, a
     `"@state"` in its place, and the `"@walk"` of unknowns that drift.

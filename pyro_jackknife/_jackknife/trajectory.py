@@ -10,17 +10,29 @@ from torch import Tensor
 
 from .._engine import Tensors
 from .._filters.keep import kept_history
-from .._filters.method import Origin, Outcome
-from .._model.data import join
-from .._model.problem import Problem, check_choice, check_count
+from .._filters.origin import Origin
+from .._filters.outcome import Outcome
+from .._filters.recursive import with_held_rows
+from .._model.arguments import check_choice, check_count
+from .._model.problem import Problem
 from .._model.progress import progress
+from .._ops.batches import prefixed
 from .._ops.resampling import pick
 from .._results.diagnostics import whiteness
 from .._results.result import TOO_SHORT, Result
 from .adaptive import Adaptive
-from .handover import hand_over, successor
+from .handover import first_pass, hand_over, successor
 from .lsq import PROCESS_NOISE, JackknifeLSQ, TrajectoryMethod, mixture_estimates
-from .verdicts import is_flat, movement, parameters, require_unknowns, statuses, unused_noise
+from .verdicts import (
+    constant_score,
+    is_flat,
+    parameters,
+    require_unknowns,
+    statuses,
+    tally,
+    unused_noise,
+    without_signal,
+)
 
 _AGREEMENT = 20
 """Rows in a row on which the two estimates must agree before the hand-over."""
@@ -46,9 +58,7 @@ class TrajectoryJackknifeFilter(TrajectoryMethod):
     scaling: str = "corrected"
     """`"printed"` follows the paper to the letter, misprints included."""
     process: str = "full"
-    """Q from all of (41); or, more pessimistically, `"no-output"` omits Q_y and `"no-prior"`
-    also P_x.
-    """
+    """Q from all of (41). `"no-output"` omits Q_y from it, and `"no-prior"` also P_x."""
     handover: Any = None
     """A filter, or its class, that takes over once the Kalman update and the jackknife agree."""
 
@@ -68,18 +78,11 @@ class TrajectoryJackknifeFilter(TrajectoryMethod):
 
     @torch.no_grad()
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
-        needed, carry, count = (
-            require_unknowns(problem, problem.free),
-            problem.carry or {},
-            problem.count,
-        )
-        held = {k.removeprefix("rows."): v for k, v in carry.items() if k.startswith("rows.")}
-        xs = (
-            {k: join([held[k], v], 1) for k, v in problem.rows.xs.items()}
-            if held
-            else problem.rows.xs
-        )
-        offset, length = held["y"].shape[1] if held else 0, xs["y"].shape[1]
+        needed = require_unknowns(problem, problem.free)
+        carry = problem.carry or {}
+        count = problem.count
+        xs, offset = with_held_rows(problem)
+        length = xs["y"].shape[1]
         run, records, first = Adaptive(self, problem), [], 0
         if offset >= self.burn_in:
             run.resume(carry)
@@ -122,36 +125,30 @@ class TrajectoryJackknifeFilter(TrajectoryMethod):
         )
         best = {
             k: pick(own[k].unflatten(0, (count, modes)), weights.argmax(1, keepdim=True))[:, 0]
-            for k in ("q", "bias", "fitted", "left")
+            for k in ("q", "bias", "fitted", "left", "residuals")
         }
-        n, noise = (
-            problem.system.n,
-            unused_noise(problem, problem.coding, estimates.center, estimates.cov),
-        )
+        n = problem.system.n
+        noise = unused_noise(problem, problem.coding, estimates.center, estimates.cov)
         estimates.fixed = noise | (
             {"process_cov": best["q"][:, :n, :n]} if "process_cov" in noise else {}
         )
-        y = xs["y"][:, first:].expand(count, -1, -1)
-        poor = (
-            whiteness(
-                pick(
-                    own["residuals"].unflatten(0, (count, modes)), weights.argmax(1, keepdim=True)
-                )[:, 0]
-            )
-            < 1e-4
-        )
+        y = xs["y"][:, first:]
+        poor, tallies = whiteness(best["residuals"]) < 1e-4, tally(y)
+        # The window's likelihood is that of noise about a constant, taken on its residuals.
+        fitted = constant_score(tally(best["residuals"]))
         weak = parameters(problem.free, y) & (best["left"] > 0.25)
+        weak = weak | without_signal(problem, problem.free, tallies, fitted)
         short = (~y.isnan()).sum((1, 2)) < needed
         status = statuses(
             short=short,
-            flat=is_flat(problem, movement(y)),
+            flat=is_flat(problem, tallies),
             broken=(best["fitted"] == 0) | ~estimates.center.isfinite().all(1),
             weak=weak,
             poor=poor,
         )
         cautions += [PROCESS_NOISE] * bool((poor & (status < TOO_SHORT)).any())
         details |= {"bias": best["bias"], "augmented_process_cov": best["q"]}
-        after = own | {f"rows.{k}": v[:, first:].clone() for k, v in xs.items()}
+        after = own | prefixed("rows.", {k: v[:, first:].clone() for k, v in xs.items()})
         fault = y.new_zeros(count, 3, dtype=torch.float64)
         outcome = Outcome(
             history,
@@ -164,15 +161,7 @@ class TrajectoryJackknifeFilter(TrajectoryMethod):
             details,
             cautions=cautions,
         )
-        agreed, rows = history["agreed"] >= _AGREEMENT, length - offset
-        earlier = carry.get("handover_step", torch.full_like(status, -1))
-        row = torch.where(
-            earlier >= 0, -1, torch.where(agreed.any(1), agreed.byte().argmax(1), rows)
-        )
-        step = torch.where(
-            (row >= 0) & (row < rows), problem.rows.xs["when"][:, 0, 3].long() + row, earlier
-        )
-        details["handover_step"] = after["handover_step"] = step
+        row = first_pass(problem, outcome, history["agreed"] >= _AGREEMENT)
         if self.handover is not None:
             frozen = {"process_cov": history["process_cov"]} if "process_cov" in noise else {}
             hand_over(problem, outcome, successor(self.handover, problem), row, keep, frozen)
@@ -181,10 +170,7 @@ class TrajectoryJackknifeFilter(TrajectoryMethod):
 
     def _offline(self, problem: Problem) -> tuple[JackknifeLSQ, Problem, Result]:
         """In hindsight the best trajectory is the one that is fitted to all the rows."""
-        method = JackknifeLSQ(
-            self.model,
-            **{k: getattr(self, k) for k in TrajectoryMethod.__dataclass_fields__ if k != "model"},
-        )
+        method = JackknifeLSQ(**self._options(TrajectoryMethod))
         if problem.carry is not None:
             raise ValueError(
                 "A continued stream has lost its first rows, so it cannot be smoothed. Use "

@@ -1,5 +1,7 @@
 """What the estimators say about each series, and how they report an estimated initial state."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -19,9 +21,7 @@ def public(coding: Coding) -> Coding:
 
 
 def require_unknowns(problem: Problem, free: dict[str, Free], pooled: bool = False) -> int:
-    """The readings that a series needs. Raises if there is nothing to fit, or no series has
-    them.
-    """
+    """The readings that a series needs. Raises if none has them, or nothing is unknown."""
     if not free:
         raise ValueError(
             "The model has nothing to estimate. Leave something unknown, or use a plain filter "
@@ -31,11 +31,7 @@ def require_unknowns(problem: Problem, free: dict[str, Free], pooled: bool = Fal
     needed = size + 2 - sum(v.block.size for v in free.values() if v.prior)
     readings = (~problem.rows.xs["y"].isnan()).sum((1, 2))
     most = int(readings.sum() if pooled else readings.max())
-    if (
-        most < needed
-        and problem.carry is None
-        and problem.extra.keys().isdisjoint(("patient", "piece"))
-    ):
+    if most < needed and problem.carry is None and not (problem.patient or problem.piece):
         raise ValueError(
             f"`y` has too few points: {most} readings, where the {size} unknown numbers in "
             f"{names_of([k for k in free if k[0] != '@'])} need at least {needed}. Give more "
@@ -51,37 +47,58 @@ def varied(y: Tensor) -> Tensor:
     return (high > low).any(2)
 
 
-def movement(y: Tensor, earlier: Tensor | None = None) -> Tensor:
-    """Running tallies `(series, 6, m)`: readings, repeats, the smallest change, the extremes,
-    the last.
+def tally(y: Tensor, earlier: Tensor | None = None) -> Tensor:
+    """Running figures `(series, 8, m)` of the readings, added to those of `earlier` ones.
+
+    They are the count, the repeats, the smallest change, the least and minus the greatest, the
+    last, the mean, and the sum of squares about that.
     """
-    last = y[:, :1] * torch.nan if earlier is None else earlier[:, 5:]
-    values = torch.cat([last, y], 1)
+    if earlier is None:
+        blank = y.new_tensor([0, 0, torch.inf, torch.inf, torch.inf, torch.nan, 0, 0])
+        earlier = blank[:, None].expand(len(y), -1, y.shape[2])
+    values = torch.cat([earlier[:, 5:6], y], 1)
     rows = torch.arange(values.shape[1], device=y.device)[:, None]
     held = values.gather(1, torch.where(values.isnan(), 0, rows).cummax(1).values)
     change = (y - held[:, :-1]).abs()
-    counts = torch.stack([(~y.isnan()).sum(1), (change == 0).sum(1)], 1).to(y.dtype)
-    least = (
-        torch.stack([torch.where(change > 0, change, torch.inf), y, -y], 1)
-        .nan_to_num(torch.inf, torch.inf)
-        .amin(2)
-    )
-    if earlier is not None:
-        counts, least = counts + earlier[:, :2], torch.minimum(least, earlier[:, 2:5])
-    return torch.cat([counts, least, held[:, -1:]], 1)
+    counts = earlier[:, :2] + torch.stack([(~y.isnan()).sum(1), (change == 0).sum(1)], 1)
+    least = torch.stack([torch.where(change > 0, change, torch.inf), y, -y], 1)
+    least = torch.minimum(least.nan_to_num(torch.inf, torch.inf).amin(2), earlier[:, 2:5])
+    before = earlier[:, 6:7]
+    mean = before + (y - before).nansum(1, keepdim=True) / counts[:, :1].clamp(min=1)
+    squares = (y - mean).square().nansum(1, keepdim=True) + earlier[:, :1] * (mean - before) ** 2
+    return torch.cat([counts, least, held[:, -1:], mean, earlier[:, 7:] + squares], 1)
 
 
 def is_flat(problem: Problem, tallies: Tensor) -> Tensor:
-    """Constant; or, where there are parameters to find, stuck within 20 steps of the
-    instrument's resolution.
-    """
-    readings, repeats, resolution, low, high, _ = tallies.unbind(1)
+    """Constant; or, with parameters to find, stuck within 20 steps of the resolution."""
+    readings, repeats, resolution, low, high = tallies.unbind(1)[:5]
     flat = ~(-high > low)
     if any(not v.unset for v in problem.free.values()) and not defines(
         problem.settings.model, "observation_dist"
     ):
         flat = flat | ((repeats > readings / 2) & (-high - low < 20.5 * resolution))
     return flat.all(1)
+
+
+def constant_score(tallies: Tensor) -> Tensor:
+    """The log-likelihood of the readings as independent Gaussian noise about a constant."""
+    count, squares = tallies[:, 0], tallies[:, 7]
+    return -(count / 2 * (2 * math.pi * math.e * squares / count).log()).nansum(1)
+
+
+def without_signal(
+    problem: Problem, free: dict[str, Free], tallies: Tensor, log_likelihood: Tensor
+) -> Tensor:
+    """Marks the parameters of the dynamics, in series that noise about a constant fits as well.
+
+    A fit to such a series finds some narrow minimum, which says nothing about the system.
+    """
+    system = problem.system
+    moving = system.tape.reads(system.integrated().kind) if "observation_cov" in free else ()
+    marks = [k in moving for k, v in free.items() for _ in range(v.block.size)]
+    # Chance alone gains half a unit of log-likelihood for each unknown, and seldom three more.
+    idle = log_likelihood - constant_score(tallies) < len(marks) / 2 + 3
+    return idle[:, None] & torch.tensor(marks, device=tallies.device)
 
 
 def parameters(free: dict[str, Free], like: Tensor) -> Tensor:
@@ -115,9 +132,7 @@ def statuses(
 
 
 def weak_cautions(problem: Problem, coding: Coding, weak: Tensor, status: Tensor) -> list[str]:
-    """A warning that names what the data cannot determine, when that holds for every usable
-    series.
-    """
+    """A warning that names what the data cannot determine, if that is so in every series."""
     usable = status < TOO_SHORT
     if not usable.any() or not weak[usable].any(1).all():
         return []

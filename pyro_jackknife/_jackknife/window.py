@@ -14,8 +14,8 @@ from torch import Tensor
 from .._engine import Tensors
 from .._filters.open_loop import Trajectory
 from .._model.coding import Block, Coding
-from .._model.data import select
 from .._model.problem import Problem
+from .._ops.batches import choose, select, without
 from .._ops.gaussian import wrap
 from .._ops.random import fold, series_keys
 from .objective import Objective
@@ -26,10 +26,6 @@ if TYPE_CHECKING:
     from .trajectory import TrajectoryJackknifeFilter
 
 _PATH = frozenset(["mean", "state_response", "predicted", "response", "spread"])
-
-
-def choose(mask: Tensor, yes: Tensor, no: Tensor) -> Tensor:
-    return torch.where(mask.reshape(-1, *(1,) * (yes.dim() - 1)), yes, no)
 
 
 class Window:
@@ -52,14 +48,10 @@ class Window:
         return len(self.own["center"]) // self.problem.count
 
     def resume(self, carry: Tensors) -> None:
-        self.own = {
-            k: v for k, v in carry.items() if not k.startswith(("rows.", "next.", "handover"))
-        }
+        self.own = without(("rows.", "next.", "handover_step"), carry)
 
     def _objective(self, xs: Tensors) -> Objective:
-        """Least squares, weighted by the noise of the first fit, under a weak pull to the
-        estimate.
-        """
+        """Least squares, weighted by the first fit's noise, with a weak pull to the estimate."""
         own, problem = self.own, self.problem
         series = torch.arange(problem.count, device=problem.device).repeat_interleave(self.modes)
         fixed = {
@@ -118,10 +110,8 @@ class Window:
         square = residuals.square().sum((1, 2)) / count
         if self.printed:
             # The factor d / r, and 1 / m^2 in (31); (34) is taken at the newest row.
-            square, spread = (
-                square / (ratio[:, None] * method.members),
-                ratio[:, None] * away[:, :, -1].square().mean(1),
-            )
+            square = square / (ratio[:, None] * method.members)
+            spread = ratio[:, None] * away[:, :, -1].square().mean(1)
         else:
             # A member errs by the whole fit's error and by its own distance from that fit.
             spread = (
@@ -159,9 +149,7 @@ class Window:
         own["cov"], own["slid"] = jacobian @ own["cov"] @ jacobian.mT, own["slid"] + 1
 
     def _blend(self, found: Tensors, fresh: Tensor) -> None:
-        """(24), (25), (32) and (33). The old and new ensembles form a mixture, so the weights
-        are not squared.
-        """
+        """(24), (25), (32), (33). Old and new form a mixture, so the weights are not squared."""
         own, members = self.own, found["members"]
         a = (found["kept"] / (own["count"] if self.printed else found["rows"])).to(members.dtype)[
             :, None

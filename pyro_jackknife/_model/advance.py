@@ -48,13 +48,7 @@ def advance(system: System, algebra: Algebra[B], belief: B, span: Span, p: Tenso
         return algebra.move(belief, lambda x: system.call("project", p, x), False)
 
     def move(belief: B, t: Tensor, h: Tensor) -> B:
-        affine = system.affine(
-            "flow"
-            if system.kind == "flow"
-            else "transition"
-            if system.kind == "transition"
-            else "drift"
-        )
+        affine = system.affine(system.kind)
         return algebra.move(belief, lambda x: system.move(p, t, x, h, u), affine)
 
     def shake(belief: B, source: B, t: Tensor, share: Tensor | float) -> B:

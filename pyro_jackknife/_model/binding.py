@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._engine import Tensors
 from .._errors import ModelError
+from .._ops.batches import on_host
 from .base import StateSpaceModel
 from .checks import (
     check_covariance,
@@ -100,7 +101,9 @@ def bind(
     tape, constants, reserved = recording = record(resolver, kind, time)
     _check_reserved(resolver, recording, validate)
     cov = reserved.get("process_cov")
-    silent = cov is None or not (tape.reads("process_cov") or cov.requires_grad or cov.any())
+    silent = cov is None or not (
+        tape.reads("process_cov") or cov.requires_grad or on_host(cov).any()
+    )
     system = System(
         tape,
         "linear" if kind == "drift" and _solved_exactly(model, tape, needs, solver) else kind,

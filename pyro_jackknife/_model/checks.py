@@ -3,10 +3,12 @@
 import functools
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._errors import ModelError
+from .._ops.batches import on_host
 from .base import StateSpaceModel
 from .unknowns import names_of
 
@@ -48,9 +50,10 @@ def check_declarations(model: Any) -> str:
 
 def defines(model: Any, method: str) -> bool:
     """Whether the model has a method. An unknown or a number of the same name is not one."""
-    if method in vars(model):
-        return callable(vars(model)[method])
-    return callable(getattr(type(model), method, None)) or method in model._modules
+    own = vars(model)
+    if method in own:
+        return callable(own[method])
+    return method in own["_modules"] or callable(getattr(type(model), method, None))
 
 
 def check_shape(method: str, value: Tensor, size: int, axis: str) -> None:
@@ -73,7 +76,7 @@ def check_covariance_shape(name: str, shape: torch.Size, size: int) -> None:
 def check_covariance(name: str, cov: Tensor, matrix: bool, batch: bool = False) -> None:
     """Refuse what is not a covariance. In a `batch`, a member that overflowed just fails alone."""
     if cov.numel() <= 144:
-        fault = _cached_fault(tuple(cov.flatten().tolist()), cov.shape, matrix, batch)
+        fault = _cached_fault(on_host(cov).tobytes(), cov.shape, matrix, batch)
     else:
         fault = _fault(cov.detach(), matrix, batch)
     if fault:
@@ -81,10 +84,8 @@ def check_covariance(name: str, cov: Tensor, matrix: bool, batch: bool = False) 
 
 
 @functools.lru_cache(maxsize=256)
-def _cached_fault(values: tuple, shape: torch.Size, matrix: bool, batch: bool) -> str:
-    return _fault(
-        torch.tensor(values, dtype=torch.float64, device="cpu").reshape(shape), matrix, batch
-    )
+def _cached_fault(values: bytes, shape: torch.Size, matrix: bool, batch: bool) -> str:
+    return _fault(torch.from_numpy(np.frombuffer(values).copy()).reshape(shape), matrix, batch)
 
 
 def _fault(cov: Tensor, matrix: bool, batch: bool) -> str:

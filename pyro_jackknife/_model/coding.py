@@ -23,9 +23,7 @@ _NAMED = (
 
 
 class _Triangle(Transform):
-    """Fill a Cholesky factor, whose diagonal is stored as logarithms; torch has no such
-    bijection.
-    """
+    """Fill a Cholesky factor whose diagonal is stored as logarithms, which torch cannot."""
 
     domain, codomain, bijective = constraints.real_vector, constraints.lower_cholesky, True
 

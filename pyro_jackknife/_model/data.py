@@ -1,13 +1,13 @@
 """Check the data, and lay them out as the rows that the time loop reads."""
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._engine import Tensors
+from .._ops.batches import on_host
 from .unknowns import as_tensor, names_of
 
 TIME_UNITS = {
@@ -74,6 +74,13 @@ def _calendar(dates: Any) -> Calendar:
     dates = pd.DatetimeIndex(dates).dropna()
     gap = (dates[1:] - dates[:-1]).median().total_seconds() if len(dates) > 1 else TIME_UNITS["day"]
     return Calendar(dates[0].isoformat(), natural_unit(gap), dates.tz and str(dates.tz))
+
+
+def _index_times(index: Any) -> Any:
+    """A pandas index, if it holds periods, dates or durations."""
+    if hasattr(index, "to_timestamp"):
+        return index.to_timestamp()
+    return index if index.dtype.kind in "Mm" else None
 
 
 def _numbers(
@@ -156,10 +163,10 @@ class Data:
         return {k: v.shape[: v.dim() - rank] for k, (v, rank) in parts.items() if v is not None}
 
     def to(self, device: torch.device) -> "Data":
-        return replace(
-            self,
-            **{k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)},  # type: ignore[arg-type]
-        )
+        moved: dict[str, Any] = {
+            k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)
+        }
+        return replace(self, **moved)
 
 
 def read_data(
@@ -177,13 +184,7 @@ def read_data(
         (v.device for v in (y, times) if isinstance(v, Tensor)), torch.device("cpu")
     )
     if times is None and hasattr(y, "iloc"):
-        times = (
-            y.index.to_timestamp()
-            if hasattr(y.index, "to_timestamp")
-            else y.index
-            if _dated(y.index) or y.index.dtype.kind == "m"
-            else None
-        )
+        times = _index_times(y.index)
     if calendar is None and _dated(times):
         calendar = _calendar(times)
     if times is not None:
@@ -198,7 +199,7 @@ def read_data(
         data = Data(times.new_full((), torch.nan).expand(times.shape[-1], len(observed)), times)
     else:
         data = Data(_columns("y", y, observed, device), times)
-        if data.y.isinf().any():
+        if np.isinf(on_host(data.y)).any() if data.y.is_cpu else data.y.isinf().any():
             raise ValueError(
                 f"`y` is infinite at index {_first(data.y.isinf())}. Use NaN for a missing value."
             )
@@ -228,9 +229,8 @@ def _check_times(times: Tensor, y: Tensor) -> bool:
             f"`times` has {times.shape[-1]} entries and `y` has {y.shape[-2]} rows, in shape "
             f"{tuple(y.shape)}. Give one time for each row."
         )
-    if math.isfinite(times.sum().item()) and (
-        times.shape[-1] == 1 or times.diff().min().item() >= 0
-    ):
+    values = on_host(times)
+    if np.isfinite(values).all() and (values[..., 1:] >= values[..., :-1]).all():
         return False
     absent = times.isnan()
     if times.isinf().any():
@@ -288,47 +288,12 @@ def _read_inputs(data: Data, inputs: Any, names: tuple[str, ...]) -> None:
 
 def broadcast_batch(shapes: dict[str, Any]) -> torch.Size:
     distinct = {shape for shape in shapes.values() if shape}
+    if len(distinct) < 2:
+        return torch.Size(distinct.pop() if distinct else ())
     try:
-        return torch.Size(
-            distinct.pop()
-            if len(distinct) == 1
-            else torch.broadcast_shapes(*distinct)
-            if distinct
-            else ()
-        )
+        return torch.broadcast_shapes(*distinct)
     except RuntimeError:
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
         raise ValueError(
             f"The batch shapes do not broadcast: {listed}. Add axes of size 1 to cross them."
         ) from None
-
-
-def flatten(tensor: Tensor, batch: torch.Size, rank: int) -> Tensor:
-    """One leading axis in place of the batch axes: of length 1 if all series share the tensor."""
-    own = tensor.shape[tensor.dim() - rank :]
-    if tensor.dim() == rank:
-        return tensor[None]
-    if tensor.shape[: tensor.dim() - rank].numel() == 1:
-        return tensor.reshape(1, *own)
-    return tensor.expand(*batch, *own).reshape(batch.numel(), *own)
-
-
-def join(parts: list[Tensor], dim: int) -> Tensor:
-    """Concatenate tensors whose leading axes may be 1 or the number of series."""
-    rows = max([part.shape[0] for part in parts])
-    return torch.cat(
-        [v if v.shape[0] == rows else v.expand(rows, *v.shape[1:]) for v in parts], dim
-    )
-
-
-def select(tensors: Tensors, index: Tensor) -> Tensors:
-    """The rows of some series; shared tensors stay shared."""
-    return {k: v if v.shape[0] == 1 else v[index] for k, v in tensors.items()}
-
-
-def gather_steps(tensor: Tensor, steps: Tensor) -> Tensor:
-    """`tensor[s, steps[s, j]]`, where either may be shared by all series."""
-    if len(steps) == 1:
-        return tensor.index_select(1, steps[0])
-    series = torch.arange(len(steps), device=steps.device)[:, None] % len(tensor)
-    return tensor[series, steps]

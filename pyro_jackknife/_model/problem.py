@@ -1,50 +1,26 @@
 """A model and its data, checked and ready for any method."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._engine import ENGINES, Tensors
+from .._ops.batches import flatten, on_host
+from .arguments import check_choice, check_number
 from .base import COVARIANCES, StateSpaceModel
 from .binding import bind
 from .checks import check_declarations
 from .coding import Coding
-from .data import Calendar, Data, broadcast_batch, flatten, read_data
+from .data import Calendar, Data, broadcast_batch, read_data
 from .free import Free
 from .resolver import Needs, outputs_of
 from .rows import Rows, make_rows
 from .solvers import SOLVERS
 from .system import Solver, System
 from .unknowns import names_of
-
-
-def check_choice(name: str, value: Any, choices: Any) -> None:
-    if value not in choices:
-        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-
-
-def check_number(
-    name: str, value: Any, low: float, high: float = math.inf, closed: bool = False
-) -> None:
-    """Require a finite number above `low`, or from it if `closed`, and at most `high`."""
-    number = isinstance(value, int | float) or getattr(value, "ndim", None) == 0
-    if not (
-        number and (low <= value if closed else low < value) and value <= high and value < math.inf
-    ):
-        limit = "" if high == math.inf else f" and at most {high:g}"
-        raise ValueError(
-            f"`{name}` must be a number {'of at least' if closed else 'above'} {low:g}{limit}, "
-            f"not {value!r}."
-        )
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
 
 
 @dataclass(eq=False, repr=False)
@@ -54,9 +30,7 @@ class Settings:
     model: StateSpaceModel
     _: KW_ONLY
     engine: str = "auto"
-    """`"native"`, `"torch"`, `"compile"` (torch, through `torch.compile`), or the best that
-    works.
-    """
+    """`"native"`, `"torch"`, `"compile"` (through `torch.compile`), or the best that works."""
     dtype: torch.dtype = torch.float64
     """The precision of the arithmetic."""
     solver: str | None = None
@@ -81,6 +55,20 @@ class Settings:
 
             check_choice("solver", self.solver, {**SOLVERS, **EXTERNAL})
 
+    def _options(self, base: type | None = None) -> dict[str, Any]:
+        """The fields of a base class, this one by default, to build another method from."""
+        return {f.name: getattr(self, f.name) for f in fields(base or Settings)}
+
+
+@dataclass
+class Streams:
+    """The random streams of a run. All copies of a problem share them, so a rerun repeats it."""
+
+    first: int = 0
+    """The index of the first series in the whole batch."""
+    keys: Tensor | None = None
+    """One for each series, once they have been drawn."""
+
 
 @dataclass
 class Problem:
@@ -97,9 +85,17 @@ class Problem:
     rows: Rows
     carry: Tensors | None = None
     """What a stream that is being continued had reached."""
-    first: int = 0
-    """The index of the first series in the whole batch, which picks its random stream."""
-    extra: dict[str, Any] = field(default_factory=dict)
+    earlier: Tensor | None = None
+    """That stream's log-likelihood so far."""
+    streams: Streams = field(default_factory=Streams)
+    patient: bool = False
+    """Whether too few or too flat readings go unreported, as when more are on their way."""
+    piece: bool = False
+    """Whether these series are part of a larger batch, in which others may be long enough."""
+    dual: bool = False
+    """Whether the tracked unknowns have a filter of their own."""
+    levels: Tensor | None = None
+    """The quantiles that a sampled filter is asked to keep."""
 
     @property
     def count(self) -> int:
@@ -113,8 +109,13 @@ class Problem:
     def coding(self) -> Coding:
         return Coding(free.block for free in self.free.values())
 
-    def with_data(self, data: Data, position: Tensors | None, carry: Tensors | None) -> "Problem":
-        """The same model and values on other data, which may not widen the batch."""
+    @property
+    def xs(self) -> Tensors:
+        """The rows, in which every series has a `"y"` of its own."""
+        return self.rows.xs | {"y": self.rows.xs["y"].expand(self.count, -1, -1)}
+
+    def continued(self, data: Data, position: Tensors, carry: Tensors) -> "Problem":
+        """The same model and values on later data, which may not widen the batch."""
         if broadcast_batch({"the result": self.batch, **data.batch_shapes}) != self.batch:
             raise ValueError(
                 "The new `times` or `inputs` must fit the result's batch shape "
@@ -123,7 +124,14 @@ class Problem:
         rows = make_rows(
             data, self.batch, position, self.system.kind == "transition", self.settings.dtype
         )
-        return replace(self, data=data, rows=rows, carry=carry)
+        return replace(
+            self,
+            data=data,
+            rows=rows,
+            carry=carry,
+            earlier=position["log_likelihood"],
+            patient=False,
+        )
 
     def fixing(self, values: Tensors) -> "Problem":
         """With values, one row for each series, in place of the unknowns to estimate."""
@@ -161,7 +169,7 @@ def pose(
                 f"params[{name!r}] is on {value.device} and the data are on {device}. Move one "
                 "of them."
             )
-    time = 0.0 if data.times is None else data.times.flatten()[0].item()
+    time = 0.0 if data.times is None else float(on_host(data.times).flat[0])
     solver = Solver(
         settings.solver, float(settings.rtol), settings.max_step and float(settings.max_step)
     )

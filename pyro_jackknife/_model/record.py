@@ -54,7 +54,11 @@ _ARITHMETIC = {
 }
 _BUILDERS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)
 _SHAPED = ("zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full")
-_EMPTY = {"empty_like": torch.zeros_like, "new_empty": Tensor.new_zeros, "empty": torch.zeros}
+_EMPTY: dict[str, Callable[..., Tensor]] = {
+    "empty_like": torch.zeros_like,
+    "new_empty": Tensor.new_zeros,
+    "empty": torch.zeros,
+}
 
 
 def assign(target: Tensor, index: Any, value: Tensor) -> Tensor:
@@ -178,10 +182,8 @@ class Recorder(TorchFunctionMode):
             self.numbers.append(float(a))
             return (CONSTANT, len(self.numbers) - 1, ()), a
         if isinstance(a, list | tuple):
-            kind, pairs = (
-                list if isinstance(a, list) else tuple,
-                [self._encode(v, False) for v in a],
-            )
+            kind = list if isinstance(a, list) else tuple
+            pairs = [self._encode(v, False) for v in a]
             return (SEQUENCE, kind, tuple([s for s, _ in pairs])), kind([v for _, v in pairs])
         if isinstance(a, slice):
             return (SLICE, a.start, a.stop, a.step), a
@@ -258,7 +260,7 @@ class Recorder(TorchFunctionMode):
                 for a in args
             ]
         )
-        result = _EMPTY.get(name, func)(*args, **kwargs)  # type: ignore[operator]
+        result = _EMPTY.get(name, func)(*args, **kwargs)
         return (
             result.double()
             if isinstance(result, Tensor) and result.dtype is torch.float32
@@ -298,7 +300,7 @@ class Recorder(TorchFunctionMode):
             if name in ("full_like", "new_full") and isinstance(args[-1], Tensor):
                 ones = (torch.ones_like if name == "full_like" else Tensor.new_ones)(*args[:-1])
                 return self._apply(torch.mul, "mul", (ones, args[-1]), {})
-            return _EMPTY.get(name, func)(*args, **kwargs)  # type: ignore[operator]
+            return _EMPTY.get(name, func)(*args, **kwargs)
         if (
             name == "getitem"
             and self._varies(args[1])

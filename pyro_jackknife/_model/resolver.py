@@ -9,10 +9,7 @@ from torch import Tensor
 from .._engine import Tensors
 from .._errors import ModelError
 from .base import COVARIANCES, RESERVED, StateSpaceModel
-from .checks import (
-    check_covariance_shape,
-    defines,
-)
+from .checks import check_covariance_shape, defines
 from .free import Free, free_parameter, free_reserved, free_sample
 from .unknowns import Bound, Unknown, as_tensor, find_unknowns, known_attribute, names_of
 

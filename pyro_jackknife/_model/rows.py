@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._engine import Tensors
-from .data import Data, flatten, gather_steps, join
+from .._ops.batches import flatten, from_host, gather_steps, join, on_host
+from .data import Data
 
 
 class Rows(NamedTuple):
@@ -56,80 +58,96 @@ def _merge(grid: Tensor, origin: Tensor, times: Tensor, y: Tensor) -> tuple[Tens
     return merged, gather_steps(join([y, blank], 1), order), order.argsort(1)[:, : times.shape[1]]
 
 
-def make_rows(
-    data: Data, batch: torch.Size, position: Tensors | None, discrete: bool, dtype: torch.dtype
-) -> Rows:
-    """`position` is that of a stream to continue."""
-    y = flatten(data.y, batch, 2)
-    counter = torch.arange(y.shape[1], dtype=torch.float64, device=y.device)[None]
-    if data.times is not None:
-        given = flatten(data.times, batch, 1)
-    else:
-        given = (
-            counter if position is None else (position["time"][:, None] + 1).nan_to_num() + counter
-        )
-    times, own = given, None
+def _origin(
+    data: Data, batch: torch.Size, position: Tensors | None, first: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each series' time begins, and whether it moves from there to its `first` time."""
     if position is not None:
         if data.start_time is not None:
             raise ValueError(
                 "Give `state` or `start_time`, not both: a state carries its own time."
             )
         # A series that has had only padding so far starts with its first real row.
-        fresh = position["time"].isnan()[:, None]
-        origin, first_moves = torch.where(fresh, times[:, :1], position["time"][:, None]), ~fresh
+        stopped = on_host(position["time"])[:, None]
+        moves, source = stopped == stopped, "the time at which `state` stopped"
+        origin = np.where(moves, stopped, first)
     elif data.start_time is not None:
-        origin = flatten(data.start_time, batch, 0)[:, None]
-        first_moves = origin < times[:, :1]
+        origin, source = on_host(flatten(data.start_time, batch, 0))[:, None], "`start_time`"
+        moves = origin < first
     else:
-        origin, first_moves = times[:, :1], None
-    if first_moves is not None and (origin > times[:, :1]).any():
-        source = "`start_time`" if position is None else "the time at which `state` stopped"
+        return first, np.zeros((1, 1), bool)
+    if (origin > first).any():
         raise ValueError(
             f"The first of `times` is earlier than {source}. Time cannot run backwards."
         )
-    if data.input_times is not None and not discrete:
-        times, y, own = _merge(data.input_times, origin, times, y)
-        counter = torch.arange(y.shape[1], dtype=torch.float64, device=y.device)[None]
-    moves = counter > 0 if first_moves is None else (counter > 0) | first_moves
-    clock, last = join([origin, times], 1), None
-    live = None if not data.padded and own is None else ~times.isnan()
-    number = counter if position is None else counter + position["row"][:, None]
-    if live is not None:
-        # A padded row repeats the time and the input before it, so that it changes nothing.
-        last = torch.where(live, counter + 1, 0).long().cummax(1).values
-        clock, moves = join([origin, gather_steps(clock, last)], 1), moves & live
+    return origin, moves
+
+
+def _timetable(
+    origin: np.ndarray, moves: np.ndarray, times: np.ndarray, before: np.ndarray, padded: bool
+) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray | None]:
+    """Each row's `"when"`, the position after them all, and which real row each one follows.
+
+    `before` counts the earlier rows of a stream.
+    """
+    length, last = times.shape[1], None
+    counter, when = np.arange(length), np.empty((max(map(len, (origin, times, before))), length, 4))
+    when[:, :1, 0], when[:, 1:, 0], when[..., 1] = origin, times[:, :-1], times
+    when[:, :1, 2], when[:, 1:, 2], when[..., 3] = moves, 1, before + counter
+    if padded:  # such a row repeats the time and the input before it, so that it changes nothing
+        live = ~np.isnan(when[..., 1])
+        last = np.maximum.accumulate(np.where(live, counter + 1, 0), 1)
+        now = np.take_along_axis(np.concatenate([when[:, :1, 0], when[..., 1]], 1), last, 1)
+        when[:, 1:, 0], when[..., 1], when[..., 2] = now[:, :-1], now, when[..., 2] * live
     after = {
-        "time": clock[:, -1],
-        "row": number[:, 0] + (y.shape[1] if live is None else live.sum(1)),
+        "time": when[:, -1, 1].copy(),
+        "row": before[:, 0] + (live.sum(1) if padded else length),
     }
-    clock = clock if live is None else clock.nan_to_num()
-    since, now = clock[:, :-1], clock[:, 1:]
-    xs = {
-        "when": torch.stack(torch.broadcast_tensors(since, now, moves.double(), number), -1),
-        "y": y.to(dtype),
-    }
-    if data.inputs is not None:
-        u = flatten(data.inputs, batch, 2)
-        if data.input_times is not None:
-            u = _interpolate(data, u, clock)
-        else:
-            u = join(
-                [
-                    u[:, :1]
-                    if position is None
-                    else torch.where(fresh[..., None], u[:, :1], position["input"][:, None]),
-                    u,
-                ],
-                1,
-            )
-            u = u if last is None else join([u[:, :1], gather_steps(u, last)], 1).nan_to_num()
-        xs["held"], xs["input"], after["input"] = (
-            u[:, :-1].to(dtype),
-            u[:, 1:].to(dtype),
-            u[:, -1].detach(),
+    return np.nan_to_num(when) if padded else when, after, last
+
+
+def _drive(
+    data: Data, u: Tensor, when: Tensor, position: Tensors | None, last: np.ndarray | None
+) -> Tensor:
+    """The inputs at the origin and then at each row."""
+    if data.input_times is not None:
+        return _interpolate(data, u, torch.cat([when[:, :1, 0], when[..., 1]], 1))
+    first = u[:, :1]
+    if position is not None:
+        first = torch.where(
+            position["time"].isnan()[:, None, None], first, position["input"][:, None]
         )
+    u = join([first, u], 1)
+    if last is None:
+        return u
+    return join([first, gather_steps(u, from_host(last, u.device))], 1).nan_to_num()
+
+
+def make_rows(
+    data: Data, batch: torch.Size, position: Tensors | None, discrete: bool, dtype: torch.dtype
+) -> Rows:
+    """`position` is that of a stream to continue."""
+    y, own, device = flatten(data.y, batch, 2), None, data.y.device
+    if data.times is not None:
+        given = flatten(data.times, batch, 1)
+    else:
+        begin = np.zeros(1) if position is None else np.nan_to_num(on_host(position["time"]) + 1)
+        given = from_host(begin[:, None] + np.arange(y.shape[1]), device)
+    times = on_host(given)
+    origin, moves = _origin(data, batch, position, times[:, :1])
+    if data.input_times is not None and not discrete:
+        merged, y, own = _merge(data.input_times, from_host(origin, device), given, y)
+        times = on_host(merged)
+    before = np.zeros((1, 1)) if position is None else on_host(position["row"])[:, None]
+    table, reached, last = _timetable(origin, moves, times, before, data.padded or own is not None)
+    when, after = from_host(table, device), {k: from_host(v, device) for k, v in reached.items()}
+    xs = {"when": when, "y": y if y.dtype is dtype else y.to(dtype)}
+    if data.inputs is not None:
+        u = _drive(data, flatten(data.inputs, batch, 2), when, position, last)
+        xs["held"], xs["input"] = u[:, :-1].to(dtype), u[:, 1:].to(dtype)
+        after["input"] = u[:, -1].detach()
         if data.interpolation == "linear" and not discrete:
-            gap = (now - since)[..., None]
+            gap = when[..., 1:2] - when[..., :1]
             xs["slope"] = (u.diff(dim=1) / torch.where(gap > 0, gap, 1.0)).to(dtype)
     return Rows(xs, given, after, own)
 

@@ -11,9 +11,9 @@ from torch.overrides import TorchFunctionMode
 
 from .._engine import scan
 from .._errors import FilterError, FilterWarning
+from .._ops.batches import gather_steps
 from .._ops.random import resolve_seed, seeded, series_keys
 from .base import StateSpaceModel
-from .data import gather_steps
 from .problem import Problem, Settings, pose
 from .resolver import Needs
 from .sampled import Sampled

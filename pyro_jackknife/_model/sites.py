@@ -28,7 +28,7 @@ def _param(name: str, unknown: Unknown) -> Tensor:
         if held is not None:
             leaf.data.copy_(held.detach())
             store._param_to_name.pop(held, None)
-        leaf._module_owned = True  # type: ignore[attr-defined]
+        vars(leaf)["_module_owned"] = True
         store._params[free], store._param_to_name[leaf] = leaf, free
         store._constraints[free] = unknown.constraint
     return pyro.param(free)

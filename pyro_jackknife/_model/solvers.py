@@ -143,9 +143,8 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, theta: Tensor, clock: Tensor, *how: Any) -> Tensor:
-        return _odeint(*(v.reshape(-1, v.shape[-1]) for v in (x, theta, clock)), *how).reshape(  # type: ignore[arg-type]
-            x.shape
-        )
+        flat, theta, clock = (v.reshape(-1, v.shape[-1]) for v in (x, theta, clock))
+        return _odeint(flat, theta, clock, *how).reshape(x.shape)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:

@@ -127,10 +127,8 @@ def _substep(recursion: Recursion, carry: Tensors, row: Tensors, p: Tensors) -> 
             shortest & ~(error < torch.inf), DIVERGED, torch.where(hopeless, STIFF, FINE)
         )
         fault = _note(fault, code, row, span.t)
-        span, reached = (
-            span._replace(h=torch.where(taken, span.h, 0.0)),
-            torch.where(taken, reached, done),
-        )
+        span = span._replace(h=torch.where(taken, span.h, 0.0))
+        reached = torch.where(taken, reached, done)
     clock = torch.stack([reached, step, tries + 1, torch.maximum(most, tries + 1)])
     return {**belief, **recursion.predict(belief, span, p), "fault": fault, "clock": clock}
 

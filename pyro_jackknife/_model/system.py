@@ -154,10 +154,8 @@ class System:
         if not self.tracked:
             return own
         walk = torch.eye(self.tracked.size, dtype=x.dtype, device=x.device)[:, list(self.walking)]
-        own, walk = (
-            dense(own),
-            walk @ dense(factorize(p["@walk"], len(self.walking))) if self.walking else walk,
-        )
+        own = dense(own)
+        walk = walk @ dense(factorize(p["@walk"], len(self.walking))) if self.walking else walk
         top = torch.cat([own, own.new_zeros(self.n, walk.shape[1])], 1)
         return torch.cat([top, torch.cat([walk.new_zeros(len(walk), own.shape[1]), walk], 1)])
 

@@ -153,7 +153,5 @@ def _spectral_shrinkage(gram: Tensor) -> tuple[Tensor, Tensor, tuple[Tensor, Ten
 
 
 def shrinkage(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """For a batch of G = S S': F such that (I + G)^(-1/2) = I - F G, and half of log det (I +
-    G).
-    """
+    """For G = S S': F such that (I + G)^(-1/2) = I - F G, and half of log det (I + G)."""
     return _Shrinkage.apply(gram) if gram.requires_grad else _spectral_shrinkage(gram)[2]

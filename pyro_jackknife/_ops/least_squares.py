@@ -63,8 +63,7 @@ def levenberg_marquardt(
     retreat: float = 0.0,
     shared: Tensor | None = None,
 ) -> Fit:
-    """Minimise from `start` `(B, p)`, until g' I^-1 g is under `tolerance` (times the cost if
-    `relative`).
+    """Minimise from `(B, p)` until g' I^-1 g is under `tolerance`, perhaps `relative` to cost.
 
     A step is shrunk until no coordinate moves more than `limit`. After a failure the damping is at
     least `retreat`. With a mask of `shared` coordinates, the batch is a single problem.
@@ -148,10 +147,8 @@ def levenberg_marquardt(
             torch.where(better[:, None], a, b)
             for a, b in ((proposal, theta), (new_gradient, gradient))
         )
-        cost, information = (
-            torch.where(better, new_cost, cost),
-            torch.where(better[:, None, None], new_information, information),
-        )
+        cost = torch.where(better, new_cost, cost)
+        information = torch.where(better[:, None, None], new_information, information)
         damping = torch.where(
             better, damping / 5, (damping * (10 if retreat else 4)).clamp(min=max(retreat, 1e-15))
         )

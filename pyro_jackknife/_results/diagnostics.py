@@ -47,9 +47,7 @@ class Diagnostics:
     """The findings, in one line."""
 
     def plot(self, series: int | tuple[int, ...] = 0) -> Any:
-        """A matplotlib figure of one series' innovations, their autocorrelation and their
-        spread.
-        """
+        """A figure of one series' innovations, their autocorrelation and their spread."""
         from .plots import plot_innovations
 
         z = self.innovations.reshape(-1, *self.innovations.shape[-2:])[

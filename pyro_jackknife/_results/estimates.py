@@ -38,8 +38,8 @@ class Estimates:
 
     fixed: Tensors = field(default_factory=dict)
     coding: Coding = Coding()
-    center: Tensor = field(default_factory=lambda: torch.zeros(1, 0, device="cpu"))
-    cov: Tensor = field(default_factory=lambda: torch.zeros(1, 0, 0, device="cpu"))
+    center: Tensor = torch.zeros(1, 0, device="cpu")
+    cov: Tensor = torch.zeros(1, 0, 0, device="cpu")
     draws: Tensor | None = None
     """`(series, count, p)`. If present, they and not the Gaussian describe the uncertainty."""
 

@@ -3,24 +3,19 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from .._engine import Tensors
 from .estimates import Estimates
 from .result import Result
 
 
-def _filler(name: str, like: Tensor, rows: int) -> Tensor:
-    """Stands in for what a piece never needed."""
-    return like.new_full((rows, *like.shape[1:]), torch.nan if name == "watch.recent" else 0)
-
-
 def _join(groups: list[Tensors], counts: list[int]) -> Tensors:
     joined = {}
     for name in dict.fromkeys(name for group in groups for name in group):
         like = next(group[name] for group in groups if name in group)
+        # Zeros stand in for what a piece never needed.
         parts = [
-            group[name] if name in group else _filler(name, like, count)
+            group[name] if name in group else like.new_zeros(count, *like.shape[1:])
             for group, count in zip(groups, counts, strict=True)
         ]
         if name.startswith("mode."):  # a piece with fewer modes repeats its best, with no weight

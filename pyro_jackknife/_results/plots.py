@@ -83,7 +83,7 @@ def plot_result(result: Result, index: int, title: str | None) -> Any:
         values = history[name].reshape(
             3, info.batch.numel(), *history[name].shape[1 + len(info.batch) :]
         )
-        low, center, high = values[(slice(None), index, slice(None), *at)].detach().cpu().numpy()  # type: ignore[index]
+        low, center, high = values[:, index].movedim((0, 1), (-2, -1))[at].detach().cpu().numpy()
         _band(axis, when, center, low, high, "estimate", "C2")
         _frame(axis, center, low[-len(low) // 3 :], high[-len(low) // 3 :])
         axis.set_title(
@@ -147,19 +147,10 @@ def plot_batch(result: Result, names: list[str]) -> Any:
         )
         if seen.size:
             across = left + 0.05 + 0.9 * (times - times[0]) / (np.nanmax(times) - times[0] or 1)
-            for values, style in (
-                (y, {"marker": ".", "markersize": 1.5, "linewidth": 0, "color": "black"}),
-                (predicted, {"color": "C1", "linewidth": 0.8}),
-            ):
+            for values, style, width in ((y, "k.", 0.0), (predicted, "C1-", 0.8)):
                 if values is not None:
-                    axis.plot(
-                        across,
-                        bottom
-                        + 0.05
-                        + 0.72
-                        * ((values[:, 0] - seen.min()) / (np.ptp(seen) or 1)).clip(-0.05, 1.05),
-                        **style,  # type: ignore[arg-type]
-                    )
+                    height = ((values[:, 0] - seen.min()) / (np.ptp(seen) or 1)).clip(-0.05, 1.05)
+                    axis.plot(across, bottom + 0.05 + 0.72 * height, style, ms=1.5, lw=width)
     axis.set(
         xlim=(0, columns),
         ylim=(1 - rows, 1),

@@ -154,9 +154,7 @@ class Result:
 
     @property
     def modes(self) -> dict[str, Tensor]:
-        """Separate solutions of a trajectory fit, likeliest first: `"weight"` and each unknown,
-        `(*batch, modes, ...)`.
-        """
+        """A trajectory fit's solutions, likeliest first: `"weight"` and each unknown."""
         return {
             k.removeprefix("mode."): self._shaped(v)
             for k, v in self._series.items()
@@ -316,11 +314,11 @@ class Result:
 
         return states(self, level)
 
-    def to_arviz(self, draws: int = 1000, *, seed: int | None = None) -> Any:
+    def to_arviz(self, num_samples: int = 1000, *, seed: int | None = None) -> Any:
         """The draws and per-step log-likelihoods in ArviZ's form. Needs the `arviz` extra."""
         from .tables import to_arviz
 
-        return to_arviz(self, draws, seed)
+        return to_arviz(self, num_samples, seed)
 
     def diagnostics(self) -> Diagnostics:
         """Check the one-step prediction errors."""

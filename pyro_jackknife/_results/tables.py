@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._errors import require
-from .._model.problem import check_number
+from .._model.arguments import check_number
 from .result import STATUSES, Result
 
 
@@ -66,7 +66,7 @@ def summary(result: Result, level: float) -> Any:
         )
     table = pd.DataFrame(index=index)
     for column, values in columns.items():
-        cells = [_array(values[name][:, *at]) for _, name, at in found]  # type: ignore[index]
+        cells = [_array(values[name].movedim(0, -1)[at]) for _, name, at in found]
         table[column] = np.stack(cells, 1).ravel() if cells else []
     noise = {block.name for block in estimates.coding if block.kind == "noise"}
     variance = np.tile(

@@ -11,9 +11,7 @@ from .._model.unknowns import as_tensor, names_of
 
 
 class Builtin(StateSpaceModel):
-    """A number fixes a parameter, a `PyroSample` or `PyroParam` makes it unknown, and so does
-    None.
-    """
+    """A number fixes a parameter. None, a `PyroSample` or a `PyroParam` makes it unknown."""
 
     def __init__(self, reserved: dict[str, Any]) -> None:
         super().__init__()

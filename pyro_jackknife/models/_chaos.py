@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._model.problem import check_count
+from .._model.arguments import check_count
 from ._builtin import Partial
 
 

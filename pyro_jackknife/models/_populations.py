@@ -75,10 +75,8 @@ class SIR(Partial):
         """As if each case caused three more, when the peak holds three tenths of the population."""
         if "infected" not in self.observed:
             return {}
-        cases, when = (
-            np.nan_to_num(y[:, self.observed.index("infected")].cpu().numpy()),
-            times.cpu().numpy(),
-        )
+        cases = np.nan_to_num(y[:, self.observed.index("infected")].cpu().numpy())
+        when = times.cpu().numpy()
         peak, wide = cases.max(), when[cases >= cases.max() / 2]
         gamma = 2.4 / max(np.ptp(wide), np.ptp(when) / len(when))
         first = np.array([peak / 0.3, max(cases[0], 1e-3 * peak), 1e-3 * peak])
@@ -94,8 +92,7 @@ class SIR(Partial):
 
 
 class HIV(Builtin):
-    """Target cells, infected cells and virus. The states are base-10 logarithms, and time is in
-    days.
+    """Target cells, infected cells and virus, as base-10 logarithms. Time is in days.
 
     T' = lam - d T - k V T; I' = k V T - delta I; V' = n delta I - c V. Data on all three identify
     `lam`, `k` and `delta`, which are unknown by default; the rest have published values.

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._model.problem import check_choice, check_number
+from .._model.arguments import check_choice, check_number
 from ._builtin import Builtin
 
 
