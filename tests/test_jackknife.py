@@ -118,6 +118,39 @@ def test_a_hidden_state_in_very_different_units():
     close(scaled.mean / units, base.mean, 1e-5)
 
 
+def test_a_first_reading_beyond_the_guessed_range_of_observe():
+    """The best first state then lies where `observe` is level, which must not set its units."""
+
+    def pendulum(**values):
+        return make(
+            ("angle", "velocity"),
+            observed=("across",),
+            drift=lambda self, t, x: torch.stack(
+                [x[1], -9.81 / self.length * x[0].sin() - 0.2 * x[1]]
+            ),
+            observe=lambda self, t, x: self.length * x[0].sin(),
+            **values,
+        )
+
+    noise = {"initial_cov": 0.0, "process_cov": [0.0, 0.01], "observation_cov": 1e-4}
+    times, truth = torch.arange(300) / 20, pendulum(length=1.0, initial_mean=[1.0, 0.0], **noise)
+    y = pj.simulate(truth, times, batch=40, seed=SEED)[1]
+    fit = pj.JackknifeFilter(pendulum(length=unknown(0.8))).run(y, times)
+    assert set(fit.status) == {"ok"} and covers(fit, "length", 1.0) >= 0.85
+    close(fit.params["observation_cov"].median(), 1e-4, 1.5e-5)
+
+
+def test_a_variance_that_is_held_at_its_limit_is_flagged():
+    """The guessed first state makes the process variance start some 1e16 times too high."""
+    model = make(
+        transition=lambda self, t, x: 0.8 * x,
+        observed=("y",),
+        observe=lambda self, t, x: torch.where(t > 0, x, 1e-8 * x),
+    )
+    y = pj.simulate(walk(transition=lambda self, t, x: 0.8 * x), torch.arange(100), seed=0)[1]
+    assert pj.JackknifeFilter(model).run(y).status == "not converged"
+
+
 def test_a_batch_equals_separate_runs_and_bad_series_are_flagged():
     y = level(5)
     y[1], y[2, 3:], y[3, 10:80] = 7.0, NAN, NAN

@@ -91,6 +91,7 @@ class Origin:
     def forecast(self, result: Result, times: Any, inputs: Any) -> Result:
         state, model = result._state, self.method._settings.model
         assert state is not None
+        times = [times] if isinstance(times, int | float) or hasattr(times, "isoformat") else times
         times = times.to(self.data.y.device) if isinstance(times, Tensor) else times
         data = read_data(
             None,

@@ -157,7 +157,7 @@ class JackknifeFilter(Method, Settings):
             broken=~own["#fitted"] | ~own["#cov"].isfinite().all(2).all(1),
             weak=weak,
             poor=poor & ((~innovations.isnan()).sum((1, 2)) >= 30) & (self.gate is None),
-            unsettled=own["clock"][:, 3] > 0.8 * own["#budget"] if "#budget" in own else None,
+            unsettled=schedule.held_back(inverse),
         )
         return status, weak
 

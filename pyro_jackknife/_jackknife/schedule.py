@@ -149,6 +149,18 @@ class Schedule:
         ratio = torch.where(torch.tensor(first, device=ratio.device), 1.0, ratio)
         return inverse, ratio.nan_to_num(1.0).clamp(min=1).sqrt()
 
+    def held_back(self, inverse: Tensor) -> Tensor:
+        """Which fits were stopped by a limit: on their substeps, or on a variance that matters."""
+        own, coding = self.own, self.online.coding
+        low = own["psi"] < own["@low"] + 0.01
+        # Readings with no noise at all take every variance down to its limit, and rightly.
+        exact = low[:, coding.slices.get("observation_cov", slice(0))].any(1, keepdim=True)
+        pinned = (low & ~exact) | (own["psi"] > own["@high"] - 0.01)
+        stopped = (pinned & (inverse.diagonal(dim1=1, dim2=2) < 0.25)).any(1)
+        return (
+            stopped | (own["clock"][:, 3] > 0.8 * own["#budget"]) if "#budget" in own else stopped
+        )
+
     def refit(self, series: Tensor, end: Tensor, first_time: bool) -> None:
         """Fit on rows up to `end`, from the cold starts and from the present estimate."""
         method, problem, zero = self.method, self.problem, torch.zeros_like(end)

@@ -30,11 +30,12 @@ _PEAK = 1 + math.log(2)
 
 @dataclass
 class Spread:
-    """What the readings say about units. Each is `(series, m)`."""
+    """What the readings say about units."""
 
-    first: Tensor
+    samples: Tensor
+    """The first reading and four later ones, `(series, 5, m)`."""
     size: Tensor
-    """The standard deviation of the readings."""
+    """The standard deviation of the readings, `(series, m)`."""
     jump: Tensor
     """The variance of their successive differences."""
 
@@ -53,7 +54,12 @@ def spread_of(y: Tensor) -> Spread:
         size > 1e-13 * first.abs(), size, torch.where(first == 0, 1.0, 1e-3 * first.abs())
     )
     jump = variance(packed.diff(dim=1))
-    return Spread(first, size, torch.where(jump > 1e-20 * size**2, jump, 1e-4 * size**2))
+    places = present.sum(1, keepdim=True) * torch.arange(5, device=y.device)[:, None] // 5
+    return Spread(
+        packed.gather(1, places).nan_to_num(),
+        size,
+        torch.where(jump > 1e-20 * size**2, jump, 1e-4 * size**2),
+    )
 
 
 def _hooked(
@@ -113,16 +119,19 @@ def _observed(
     return found["value"][:, 0], found["jacobian"][:, 0]
 
 
-def _matching_state(problem: Problem, xs: Tensors, p: Tensors, spread: Spread) -> Tensor:
-    """The state whose `observe` is nearest the first readings."""
-    system, (count, _), like = problem.system, spread.first.shape, spread.first
-    magnitudes = like.new_tensor(_MAGNITUDES[:1] if system.affine("observe") else _MAGNITUDES)
-    series = torch.arange(count, device=like.device).repeat_interleave(len(magnitudes))
+def _matching_states(
+    problem: Problem, xs: Tensors, p: Tensors, targets: Tensor, size: Tensor
+) -> Tensor:
+    """The states `(series, k, n)` whose `observe` is nearest each of `(series, k, m)` readings."""
+    system, (count, k, _) = problem.system, targets.shape
+    magnitudes = targets.new_tensor(_MAGNITUDES[:1] if system.affine("observe") else _MAGNITUDES)
+    series = torch.arange(count, device=size.device).repeat_interleave(k * len(magnitudes))
+    goals = targets.flatten(0, 1).repeat_interleave(len(magnitudes), 0)
 
     def evaluate(x: Tensor, lanes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         value, jacobian = _observed(problem, xs, p, x, series[lanes])
-        residual = (value - spread.first[series[lanes]]) / spread.size[series[lanes]]
-        jacobian = jacobian / spread.size[series[lanes], :, None]
+        residual = (value - goals[lanes]) / size[series[lanes]]
+        jacobian = jacobian / size[series[lanes], :, None]
         information = jacobian.mT @ jacobian
         return (
             residual.square().sum(1) / 2,
@@ -130,10 +139,10 @@ def _matching_state(problem: Problem, xs: Tensors, p: Tensors, spread: Spread) -
             information + torch.diag_embed(1e-9 * information.diagonal(dim1=1, dim2=2)),
         )
 
-    fit = levenberg_marquardt(
-        evaluate, magnitudes.repeat(count)[:, None].repeat(1, system.n), tolerance=1e-12, trials=40
-    )
-    return fit._replace(cost=fit.cost.clamp(min=1e-4)).best_of(len(magnitudes)).theta
+    starts = magnitudes.repeat(count * k)[:, None].repeat(1, system.n)
+    fit = levenberg_marquardt(evaluate, starts, tolerance=1e-12, trials=40)
+    best = fit._replace(cost=fit.cost.clamp(min=1e-4)).best_of(len(magnitudes))
+    return best.theta.unflatten(0, (count, k))
 
 
 def _path(problem: Problem, xs: Tensors, p: Tensors, x: Tensor | None) -> Tensors:
@@ -154,11 +163,18 @@ def _path(problem: Problem, xs: Tensors, p: Tensors, x: Tensor | None) -> Tensor
 
 
 def _state_units(
-    problem: Problem, xs: Tensors, p: Tensors, x: Tensor, spread: Spread
+    problem: Problem, xs: Tensors, p: Tensors, states: Tensor, spread: Spread
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Each state's scale, its jump variance, and whether it is hidden from the first reading."""
-    everyone = torch.arange(len(x), device=x.device)
-    response = _observed(problem, xs, p, x, everyone)[1].mT.abs().nan_to_num(0.0, 0.0)
+    """Each state's scale, its jump variance, and whether it is hidden from a single reading.
+
+    `states` holds the first state of each series and perhaps later ones, `(series, k, n)`. Taking
+    their median response guards against one that sits where `observe` is level.
+    """
+    x, series = states[:, 0], torch.arange(len(states), device=states.device)
+    slopes = _observed(
+        problem, xs, p, states.flatten(0, 1), series.repeat_interleave(states.shape[1])
+    )[1]
+    response = slopes.mT.abs().nan_to_num(0.0, 0.0).unflatten(0, states.shape[:2]).median(1).values
     hidden = (response == 0).all(2)
     if hidden.any():
         later = _path(problem, xs, p, x)["response"].abs().nan_to_num(0.0, 0.0)
@@ -179,7 +195,7 @@ def _state_units(
 
 def state_scales(problem: Problem, xs: Tensors, p: Tensors, x: Tensor) -> Tensor:
     """How far each state must move to shift the early outputs by their own spread."""
-    return _state_units(problem, xs, p, x, spread_of(xs["y"]))[0]
+    return _state_units(problem, xs, p, x[:, None], spread_of(xs["y"]))[0]
 
 
 def first_guesses(
@@ -215,14 +231,13 @@ def first_guesses(
     if unset:
         p = p | {k: v.block.decode(centers[k]) for k, v in free.items() if k[0] != "@"}
         if "initial_mean" not in unset:
-            x = _path(problem, {k: v[:, :1] for k, v in xs.items()}, p, None)["mean"][:, 0]
+            states = _path(problem, {k: v[:, :1] for k, v in xs.items()}, p, None)["mean"]
+        elif "initial_mean" in told:
+            states = centers["initial_mean"][:, None]
         else:
-            x = (
-                centers["initial_mean"]
-                if "initial_mean" in told
-                else _matching_state(problem, xs, p, spread)
-            )
-        scale, jump, hidden = _state_units(problem, xs, p, x, spread)
+            targets = spread.samples[:, :1] if system.affine("observe") else spread.samples
+            states = _matching_states(problem, xs, p, targets, spread.size)
+        x, (scale, jump, hidden) = states[:, 0], _state_units(problem, xs, p, states, spread)
         if "process_cov" in unset:
             which = free["process_cov"].block.variances
             centers["process_cov"][:, : len(which)] = (jump / (2 * step))[:, which].log()

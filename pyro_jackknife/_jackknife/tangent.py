@@ -71,7 +71,9 @@ class Tangent:
 
         def cost(psi: Tensor) -> Tensor:
             away = psi - p["@guess"]
-            near = away.clamp(-1, 1)
+            near = away.clamp(
+                -1, 1
+            )  # the pull is Huber's loss, whose slope is -1 well below the guess
             huber = near * (away - near / 2)
             total = (p["@stiffness"] * away**2 / 2 + p["@pull"] * huber).sum()
             if self.priors and "log_prior" in self.system.tape:

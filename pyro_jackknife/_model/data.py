@@ -1,5 +1,6 @@
 """Check the data, and lay them out as the rows that the time loop reads."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._errors import DataWarning
 from .._ops.batches import on_host
 from .unknowns import as_tensor, names_of
 
@@ -80,6 +82,13 @@ def _index_times(index: Any) -> Any:
     """A pandas index, if it holds periods, dates or durations."""
     if hasattr(index, "to_timestamp"):
         return index.to_timestamp()
+    if index.dtype.kind in "fiu" and (np.diff(index) != 1).any():
+        warnings.warn(
+            "The index of `y` is not used, and the times are 0, 1, 2, ... If it holds the times, "
+            "give times=y.index.",
+            DataWarning,
+            stacklevel=7,
+        )
     return index if index.dtype.kind in "Mm" else None
 
 

@@ -145,9 +145,14 @@ class Resolver:
         elif is_set(model, name):
             return
         elif not self.needs.unset:
+            used = used_attributes(model, self.needs)
+            lacking = [
+                k for k in used if not (k in self.given or k in self.places or is_set(model, k))
+            ]
             raise ModelError(
-                f"`{name}` is not set. Set it on the model or in params=, or estimate it with "
-                "JackknifeFilter or MaximumLikelihood."
+                f"{names_of(lacking)} {'is' if len(lacking) == 1 else 'are'} not set. Give a value "
+                "on the model or in params=, or use JackknifeFilter or MaximumLikelihood to "
+                "estimate what is unset."
             )
         elif name != "initial_cov":
             self._estimate(
