@@ -1,5 +1,6 @@
-"""The experiments of the paper by Kouritzin and others on AMM and PPEIM. Run `python -m
-benchmarks.particle_paper [DIR]`.
+"""The experiments of Kouritzin and others on AMM and PPEIM.
+
+Run `python -m benchmarks.particle_paper [DIR]`.
 """
 
 import sys

@@ -30,6 +30,8 @@ def fixed_costs():
         f"{seconds(warm(lambda: method.run(y, [0.0, 0.01]))[1])}"
     )
     yield f"A `step`: {seconds(warm(lambda: method.step(y[1], 0.02, state=state))[1])}"
+    addition = warm(lambda: [y + y for _ in range(1000)])[1] * 1e3
+    yield f"For scale, one addition of two small tensors: {addition:.1f} µs"
 
 
 def kernels():
@@ -50,8 +52,8 @@ def kernels():
                 times[threads] = warm(lambda m=method, y=y: m.run(y, keep="none"))[1]
             rate = list(_cache.values())[-1].operations * batch * steps / times[1]
             share = (
-                f"{rate / (4 * width * hertz):.0%} of the "
-                f"{'vector' if width > 1 else 'scalar'} peak"
+                f"{rate / (4 * width * hertz):.0%} of the {'vector' if width > 1 else 'scalar'} "
+                "peak"
             )
             scaling = (
                 f"; {times[1] / times[2]:.2f} times quicker on two threads" if batch > 1 else ""

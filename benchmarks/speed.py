@@ -10,25 +10,19 @@ import torch
 from . import against_jax, against_others, scaling
 
 RACES = (
-    *(
-        against_jax.gaussian_filters,
-        against_jax.other_libraries,
-        against_jax.gradient,
-        against_jax.nuts,
-        against_jax.first_call,
-    ),
-    *(
-        against_others.linear,
-        against_others.ensemble,
-        against_others.volatility,
-        against_others.trajectories,
-    ),
-    *(
-        against_others.local_levels,
-        against_others.pelts,
-        against_others.guide,
-        against_others.engines,
-    ),
+    against_jax.gaussian_filters,
+    against_jax.other_libraries,
+    against_jax.gradient,
+    against_jax.nuts,
+    against_jax.first_call,
+    against_others.linear,
+    against_others.ensemble,
+    against_others.volatility,
+    against_others.trajectories,
+    against_others.local_levels,
+    against_others.pelts,
+    against_others.guide,
+    against_others.engines,
 )
 
 

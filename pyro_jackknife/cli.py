@@ -105,8 +105,7 @@ def _parser() -> argparse.ArgumentParser:
         "--model",
         required=True,
         help=f"{', '.join(_MODELS)}; or file.py:Class, which runs the code in that file. "
-        "Nothing else "
-        "runs your code",
+        "Nothing else runs your code",
     )
     add(
         "--blank",

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import pyro_jackknife as pj
-from benchmarks import robustness
+from benchmarks import families, robustness
 from benchmarks.noise_problems import PROBLEMS, Oscillator, covers
 
 from .common import DATA, NAN, close, draws, make, needs_data, tensor, unknown, walk
@@ -138,6 +138,12 @@ def test_a_first_reading_beyond_the_guessed_range_of_observe():
     fit = pj.JackknifeFilter(pendulum(length=unknown(0.8))).run(y, times)
     assert set(fit.status) == {"ok"} and covers(fit, "length", 1.0) >= 0.85
     close(fit.params["observation_cov"].median(), 1e-4, 1.5e-5)
+
+
+@pytest.mark.parametrize("kind", [families.Ricker, families.Saturating])
+def test_a_first_reading_that_no_state_can_give(kind):
+    found = families.coverage(kind, 200, SEED)
+    assert found.pop("ok") >= 0.95 and min(found.values()) >= 0.85, found
 
 
 def test_a_variance_that_is_held_at_its_limit_is_flagged():

@@ -172,8 +172,7 @@ class Branching:
             even = torch.where(self.places < population[:, None], even[:, :1], -torch.inf)
             self.crowd = torch.maximum(self.crowd, population.nan_to_num())
         if logs.requires_grad:
-            # The stop-gradient estimator: this adds zero, and the derivative of each parent's
-            # weight.
+            # The stop-gradient estimator adds zero, and the derivative of the parent's weight.
             picked = logs.gather(1, parents).clamp(min=-1e30)
             even = even + (picked - picked.detach())
         if go is not None:
@@ -231,9 +230,8 @@ class Branching:
             size, row = self.lowest[collapsed[0]].tolist()
             outcome.cautions.append(
                 f"The particles of {series_label(collapsed[0], problem.batch)} collapsed at step "
-                f"{int(row)}, to an effective "
-                f"sample size of {size:.1f} ({len(collapsed)} series in all). Use more particles, "
-                "or check the noise levels."
+                f"{int(row)}, to an effective sample size of {size:.1f} ({len(collapsed)} series "
+                "in all). Use more particles, or check the noise levels."
             )
         if system.tracked:
             theta = carry["state"][..., system.n :].detach()

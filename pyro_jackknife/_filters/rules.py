@@ -72,8 +72,8 @@ class SigmaPoints:
         if size + self.kappa <= 0 or self.alpha**2 * self.kappa + self.beta * size < -1e-12:
             raise ValueError(
                 f"With {size} states, alpha={self.alpha}, beta={self.beta} and kappa={self.kappa} "
-                "can make a "
-                "variance negative. Use kappa >= 0, or beta >= alpha**2 with kappa > -states."
+                "can make a variance negative. Use kappa >= 0, or beta >= alpha**2 with kappa > "
+                "-states."
             )
 
     def _radius(

@@ -224,8 +224,7 @@ class AMM(Method, Settings):
             cov.diagonal(dim1=1, dim2=2).sqrt()
             > torch.maximum(scale, center.abs().amax(1, keepdim=True) / 2)
         ).any(1)
-        # If neighbouring blocks resemble each other, the signal has not forgotten its past within
-        # one.
+        # If neighbouring blocks are alike, the signal has not forgotten its past within one.
         means = torch.where(filled, sums[..., 1] / sums[..., 0] - total[:, 1:2] / total[:, :1], 0.0)
         slow = (means[:, 1:] * means[:, :-1]).sum(1) > 0.45 * means.square().sum(1)
         status = torch.where(short, TOO_SHORT, torch.where(vague | slow, NOT_IDENTIFIED, OK))
@@ -250,9 +249,8 @@ class AMM(Method, Settings):
         if (doubtful := (status == NOT_IDENTIFIED).nonzero()).numel() and not problem.patient:
             outcome.cautions.append(
                 f"The data of {series_label(int(doubtful[0]), problem.batch)} cannot support the "
-                "answer: the record is too short "
-                "to show the long-run law, or too noisy for its high moments. Use a longer "
-                "record, or PPEIM."
+                "answer: the record is too short to show the long-run law, or too noisy for its "
+                "high moments. Use a longer record, or PPEIM."
             )
         outcome.carry |= own
         return replace(outcome, estimates=Estimates({}, coding, center, cov), status=status)

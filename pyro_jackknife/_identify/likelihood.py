@@ -67,8 +67,7 @@ def _diffuse(objective: Objective, at: slice) -> Any:
                 around.flatten(0, 1), series.repeat_interleave(around.shape[1])
             )
         )
-        # A trace of the weak prior keeps a state that the data never see from giving minus
-        # infinity.
+        # A trace of the weak prior keeps the result finite for a state that is never seen.
         floor = torch.diag_embed(1e-10 / objective.start["@scale"][series][:, None, at] ** 2)
         volume = torch.linalg.slogdet(information[..., at, at] + floor).logabsdet / 2
         slope = (volume[:, 1 : 1 + len(others)] - volume[:, 1 + len(others) :]) / (

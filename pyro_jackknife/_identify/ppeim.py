@@ -83,8 +83,7 @@ class Sensitive:
         noise = self.system.noise(
             self._values(p["@psi"], p), row["when"][1], belief["state"], row.get("input")
         )
-        # One table, so that a single weighted mean gives the prediction, its noise and its
-        # gradient.
+        # One table, so that one weighted mean gives the prediction, its noise and its gradient.
         table = torch.cat(
             [seen[None], (noise**2 if noise.dim() == 1 else noise.square().sum(1))[None], response]
         )
@@ -150,8 +149,7 @@ class _Run(Branching):
         scores = torch.lerp(carry["scores"], score * score.mT, gain)
         direction = score
         if method.gauss_newton:
-            # With no first matrix given, a fading ridge of the present one's own size stands in for
-            # it.
+            # With no first matrix given, a fading ridge of the present one's size stands in.
             diagonal = matrix.diagonal(dim1=1, dim2=2)
             ridge = (
                 1e-9
@@ -193,8 +191,7 @@ class _Run(Branching):
     def finish(self, outcome: Outcome) -> None:
         super().finish(outcome)
         carry, method = outcome.carry, self.options
-        # The sandwich of the prediction-error method; a gain that falls more slowly than 1 / n adds
-        # to it.
+        # The prediction-error method's sandwich; a gain that falls slower than 1 / n adds to it.
         inverse, count = scaled_inverse(carry["matrix"]), carry["count"].clamp(min=1)
         share = (
             1 / count
@@ -216,9 +213,8 @@ class _Run(Branching):
             outcome.cautions.append(
                 "The sensitivities of "
                 f"{series_label(int(exploded.nonzero()[0]), self.problem.batch)} exploded, since "
-                "the model does not "
-                "contract, so the estimates are not to be trusted. Lower `memory` from "
-                f"{method.memory:g}; 0 is always stable."
+                "the model does not contract, so the estimates are not to be trusted. Lower "
+                f"`memory` from {method.memory:g}; 0 is always stable."
             )
 
 

@@ -10,8 +10,9 @@ from torch import Tensor
 from .._errors import FilterError
 from .._filters.open_loop import Trajectory
 from .._jackknife.objective import Objective
-from .._jackknife.starts import first_guesses, spread_of
+from .._jackknife.starts import first_guesses
 from .._jackknife.tangent import Tangent
+from .._jackknife.units import spread_of
 from .._model.arguments import check_number
 from .._model.base import StateSpaceModel
 from .._model.coding import Coding

@@ -81,8 +81,7 @@ class AutoJackknife(_OwnNames):
         start = target.start()
         best = bfgs(target, start, None, 1e-3, 500)
         if target.open_loop:
-            # A trajectory that is far off fits a short stretch more easily, and is led in by
-            # degrees.
+            # A trajectory that is far off fits a short stretch more easily, so it is led in.
             z = start
             for share in (0.2, 0.4, 0.7):
                 z = bfgs(functools.partial(target, share=share), z, None, 0.02, 60)[0]
@@ -156,8 +155,8 @@ class AutoJackknife(_OwnNames):
         else:
             raise ModelError(
                 "AutoJackknife cannot serve this model: its posterior has no clear mode, as when "
-                "a hierarchy's scale "
-                "collapses or an unknown is not identified. Reparameterise it, or use SVI or NUTS."
+                "a hierarchy's scale collapses or an unknown is not identified. Reparameterise "
+                "it, or use SVI or NUTS."
             )
         scores = scores[:, here.terms != 0]
         n = scores.shape[1]
@@ -222,8 +221,7 @@ class _ResultGuide(_OwnNames):
     def __init__(self, model: Callable, result: Result) -> None:
         super().__init__(model, init_loc_fn=init_to_result(result))
         estimates = result._estimates
-        # Small steps along each direction of the error give the covariance in the sites'
-        # coordinates.
+        # Small steps along the error's directions give the covariance in the sites' coordinates.
         steps = (
             1e-5 * symmetric_factor(estimates.cov).permute(2, 0, 1)
             if estimates.coding

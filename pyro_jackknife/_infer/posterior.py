@@ -48,8 +48,7 @@ def bayesian_filter(
     if lacking:
         raise ModelError(
             f"SVI and NUTS need a prior or a value for {names_of(lacking)}. Make each a "
-            "PyroSample, or fix it. "
-            "For a model with no process noise, set process_cov = 0."
+            "PyroSample, or fix it. For a model with no process noise, set process_cov = 0."
         )
     if not problem.free:
         raise ModelError("The model has no unknown with a prior, so there is nothing to sample.")

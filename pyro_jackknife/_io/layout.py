@@ -47,8 +47,7 @@ def _blocks(grid: Any) -> list[tuple[list[int], list[int]]]:
     )
     for line, cell in grid[anchor].items():
         above, rows = blocks[-1]
-        # Among rows of data, one with readings and no proper first cell is still a row, to be
-        # checked.
+        # Among rows of data, one with readings and no proper first cell is a row, to be checked.
         inside = (
             len(rows) > 1
             and (line < last or is_blank(cell))

@@ -14,8 +14,8 @@ from .._ops.factors import scaled_inverse, symmetric_factor
 from .._ops.gaussian import wrap
 from .lsq import find_modes
 from .objective import Objective
-from .starts import state_scales
 from .subsets import jackknife_cov
+from .units import state_scales
 from .window import Window
 
 
@@ -190,8 +190,7 @@ class Adaptive(Window):
         slope = self._observation_slope(objective, prior)
         added = _semidefinite(own["q"]) * gap
         q_y, noise = slope @ added @ slope.mT, torch.diag_embed(self._noise(old["spread"][:, -1]))
-        # (8) to (15) and (36). The printed (12) leaves the process noise out of the cross
-        # covariance.
+        # (8) to (15) and (36). The printed (12) omits the process noise.
         cross = p_xy if self.printed else p_xy + added @ slope.mT
         predicted = old["predicted"][:, -1] + own["bias"]
         record, whitener = self._record(

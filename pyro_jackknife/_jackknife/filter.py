@@ -149,12 +149,14 @@ class JackknifeFilter(Method, Settings):
         left = inverse.diagonal(dim1=1, dim2=2) * own["@curvature"]
         weak = parameters(schedule.free, left) & (left > torch.where(own["@prior"] > 0, 0.95, 0.25))
         weak = weak | without_signal(problem, schedule.free, tallies, own["total"])
+        # No data are this informative: the filter's derivatives have grown without bound.
+        overflowed = (left < 1e-40).any(1)
         lagged = autocorrelations(innovations, 1)[0].amax((1, 2))
         poor = (innovations.square().nanmean((1, 2)) > 4) | (lagged > 0.8)
         status = statuses(
             short=tallies[:, 0].sum(1) < needed,
             flat=own["#flat"] | is_flat(problem, tallies),
-            broken=~own["#fitted"] | ~own["#cov"].isfinite().all(2).all(1),
+            broken=~own["#fitted"] | ~own["#cov"].isfinite().all(2).all(1) | overflowed,
             weak=weak,
             poor=poor & ((~innovations.isnan()).sum((1, 2)) >= 30) & (self.gate is None),
             unsettled=schedule.held_back(inverse),

@@ -33,9 +33,7 @@ def successor(handover: Any, problem: Problem) -> Filter:
 
 
 def _lag_products(both: Tensor, rows: int) -> Iterator[Tensor]:
-    """For each lag from 0, the last `rows` of `(series, T, ...)` times the rows that much
-    before.
-    """
+    """For each lag from 0, the last `rows` of `(series, T, ...)` times those so far back."""
     return (both[:, -rows:] * both[:, -rows - k : both.shape[1] - k] for k in range(LAGS + 1))
 
 

@@ -61,19 +61,17 @@ class Hindsight:
         return scan_rows(recursion, problem, carry, p=problem.p | values, lanes=lanes).outputs
 
     def _check(self, innovations: Tensor) -> None:
-        """Warn if, at the final estimates, some fifty rows have errors far from the expected
-        size.
-        """
+        """Warn if, at the final estimates, some fifty rows have errors of the wrong size."""
         squares = innovations.square().nanmean(2)
         parts = squares.unfold(1, min(50, squares.shape[1]), 25)
         level = parts.nanmean(2)
         astray = (((level > 3) | (level < 1 / 3)) & ((~parts.isnan()).sum(2) > 40)).any(1)
         if astray.any() and self.problem.settings.on_failure != "ignore":
             warnings.warn(
-                "Smoothing uses the final noise levels for all rows, and they do not suit parts of "
-                f"{series_label(int(astray.nonzero()[0]), self.problem.batch)} "
-                f"({int(astray.sum())} "
-                "series in all). Use the filtered states, or smooth each regime on its own.",
+                "Smoothing uses the final noise levels for all rows, and they do not suit parts "
+                f"of {series_label(int(astray.nonzero()[0]), self.problem.batch)} "
+                f"({int(astray.sum())} series in all). Use the filtered states, or smooth each "
+                "regime on its own.",
                 FilterWarning,
                 stacklevel=6,
             )

@@ -102,8 +102,7 @@ def find_modes(problem: Problem, xs: Tensors, starts: int, most: int, seed: int)
         v.unflatten(0, (count, -1))
         for v in (rough.theta, rough.cost, rough.information, rough.converged)
     )
-    # A minimum is a new mode if it lies many standard errors from every better one, by both their
-    # measures.
+    # A new mode lies many standard errors from every better minimum, by both their measures.
     away = theta[:, :, None] - theta[:, None]
     distance = ((away @ information) * away).sum(-1)
     new = (

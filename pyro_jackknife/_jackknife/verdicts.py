@@ -35,8 +35,7 @@ def require_unknowns(problem: Problem, free: dict[str, Free], pooled: bool = Fal
         raise ValueError(
             f"`y` has too few points: {most} readings, where the {size} unknown numbers in "
             f"{names_of([k for k in free if k[0] != '@'])} need at least {needed}. Give more "
-            "data, fix some "
-            "unknowns with params=, or use step() to begin a stream."
+            "data, fix some unknowns with params=, or use step() to begin a stream."
         )
     return needed
 

@@ -148,8 +148,7 @@ def step_error(system: System, probe: Probe, span: Span, gap: Tensor, p: Tensors
         allowed = (11 * (100 if rough or factor is None else 1) * rtol) ** 0.5 * scale + noise
         fed = first != 0
         own = worst(torch.where(fed, bend, 0.0), allowed) ** 2
-        # A state that only inherits its noise bends at any step, and eight steps make that
-        # harmless.
+        # A state that only inherits its noise bends at any step; eight steps make that harmless.
         inherited = _held(worst(torch.where(fed, 0.0, bend), allowed) ** 2, h, gap / 8)
         error = torch.maximum(
             error, torch.maximum(_held(own, h, gap / 64) if system.gain_varies else own, inherited)

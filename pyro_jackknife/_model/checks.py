@@ -59,9 +59,8 @@ def defines(model: Any, method: str) -> bool:
 def check_shape(method: str, value: Tensor, size: int, axis: str) -> None:
     if value.shape != (size,) and not (size == 1 and value.dim() == 0):
         raise ModelError(
-            f"`{method}` gives shape {tuple(value.shape)}, but `{axis}` has {size} "
-            f"name(s), so it must give ({size},). Write it for one state vector, with no "
-            "batch axes."
+            f"`{method}` gives shape {tuple(value.shape)}, but `{axis}` has {size} name(s), so it "
+            f"must give ({size},). Write it for one state vector, with no batch axes."
         )
 
 

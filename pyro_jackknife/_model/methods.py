@@ -54,8 +54,7 @@ def _record_distribution(recorder: Listener, distribution: Any, m: int, density:
         if not density:
             raise ModelError(
                 f"The {type(distribution).__name__} from `observation_dist` has no mean and "
-                "variance, "
-                "which this method needs. Use BranchingFilter or OpenLoop."
+                "variance, which this method needs. Use BranchingFilter or OpenLoop."
             ) from None
     else:
         recorder.keep("observe", moments[0])

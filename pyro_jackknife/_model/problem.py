@@ -198,9 +198,8 @@ def pose(
         )
     if "joint_log_prob" in system.tape and (data.y.isnan().any(-1) != data.y.isnan().all(-1)).any():
         raise ValueError(
-            f"`observation_dist` is one joint distribution of {names_of(system.observed)}, "
-            "so a row "
-            "of `y` must be whole or wholly missing. Use independent components, or drop "
+            f"`observation_dist` is one joint distribution of {names_of(system.observed)}, so a "
+            "row of `y` must be whole or wholly missing. Use independent components, or drop "
             "those rows."
         )
     rows = make_rows(data, batch, position, system.kind == "transition", dtype)

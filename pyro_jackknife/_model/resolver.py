@@ -121,8 +121,8 @@ class Resolver:
         else:
             raise ModelError(
                 f"`{name}` is a PyroSample and has no value. Give params={{{name!r}: ...}}, "
-                "estimate "
-                "it with JackknifeFilter, Joint or MaximumLikelihood, or sample it with pyro_model."
+                "estimate it with JackknifeFilter, Joint or MaximumLikelihood, or sample it with "
+                "pyro_model."
             )
 
     def _reserved(self, name: str) -> None:

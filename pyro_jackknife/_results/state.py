@@ -40,9 +40,8 @@ class State:
         for name, value in identity.items():
             if self._identity.get(name) != value:
                 raise ValueError(
-                    f"`state` was made with {name} = {self._identity.get(name)!r}, but this "
-                    "run has "
-                    f"{name} = {value!r}. Continue it with the method, model and params that "
+                    f"`state` was made with {name} = {self._identity.get(name)!r}, but this run "
+                    f"has {name} = {value!r}. Continue it with the method, model and params that "
                     "made it."
                 )
 
