@@ -247,7 +247,10 @@ def pelts():
     }
 
     def side(program):
-        potential = initialize_model(program, (y, times))[1]
+        start = pyro.infer.autoguide.init_to_value(values={k: tensor(v) for k, v in at.items()})
+        # Pyro first runs the model at a draw from the priors, where the hares may die out.
+        with pyro.validation_enabled(False):
+            potential = initialize_model(program, (y, times), init_strategy=start)[1]
 
         def evaluate():
             slopes, value = potential_grad(potential, {k: tensor(v).log() for k, v in at.items()})

@@ -1,5 +1,6 @@
 """Call a kernel: lay out its buffers, split the lanes between threads, and stay interruptible."""
 
+import _thread
 import array
 import threading
 
@@ -47,7 +48,7 @@ def launch(
                 finally:
                     done.set()
 
-            threading.Thread(target=work_on, daemon=True).start()
+            _thread.start_new_thread(work_on, ())  # Thread.start would wait until it has a core
             finished.append(done)
         run(0, min(own, lanes))
         for done in finished:

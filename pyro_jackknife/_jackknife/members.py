@@ -24,22 +24,10 @@ def empty_sums(count: int, size: int, like: Tensor) -> Tensor:
 
 
 def add_terms(
-    sums: Tensor,
-    before: Tensor,
-    seen: Tensor,
-    gradient: Tensor,
-    root: Tensor,
-    forgetting: float | None,
+    sums: Tensor, before: Tensor, seen: Tensor, terms: Tensor, forgetting: float | None
 ) -> Tensor:
     """Add the terms of the `seen` rows `(series, T)`, after `before` earlier ones."""
     number = before[:, None] + seen.cumsum(1)
-    terms = root.new_empty(*gradient.shape, gradient.shape[-1] + 1)
-    terms[..., -1], information = gradient, terms[..., :-1]
-    if root.shape[-1] == 2:  # for one output, two products are quicker than a matrix product
-        first, second = root.unsqueeze(-2).unbind(-1)
-        torch.mul(first, first.mT, out=information).addcmul_(second, second.mT)
-    else:
-        information[:] = root @ root.mT
     if forgetting is not None:
         terms = terms * (forgetting ** (number[:, -1:] - number).to(terms.dtype))[..., None, None]
         sums = sums * (forgetting ** seen.sum(1).to(terms.dtype))[:, None, None, None]
@@ -56,12 +44,7 @@ def _weights(members: int, fraction: float, seed: int) -> Tensor:
 
 
 def _step(carry: Tensors, row: Tensors, p: Tensors) -> tuple[Tensors, Tensors]:
-    table = p["table"]
-    return {}, {
-        "move": solve(
-            table[:, :-1] + torch.diag(p["curvature"]), p["gradient"][:, None] - table[:, -1:]
-        )[:, 0]
-    }
+    return {}, {"move": -solve(p["table"][:, :-1], p["table"][:, -1:])[:, 0]}
 
 
 def member_cov(
@@ -70,8 +53,11 @@ def member_cov(
     """The covariance of the members, each of which is one Gauss-Newton step from the fit."""
     weights, parts = _weights(members, fraction, seed)[:, : sums.shape[1]].to(sums), []
     for own, prior in zip(sums.split(256), curvature.split(256), strict=True):
-        tables = (weights @ own.flatten(2)).view(-1, *own.shape[2:])
-        p = {"table": tables, "curvature": prior, "gradient": own[..., -1].sum(1)}
+        # Every member has the penalty's curvature, and its gradient less that of all the terms.
+        shared = torch.cat([torch.diag_embed(prior), -own[..., -1:].sum(1)], 2)
+        tables = torch.addmm(shared.flatten(), weights, own.transpose(0, 1).flatten(1))
+        p = {"table": tables.view(-1, *own.shape[2:])}
         moves = scan(Recurrence(_step, key="members"), {}, {}, p, engine=engine).outputs["move"]
-        parts.append(jackknife_cov(moves.view(len(own), members, -1), fraction / (1 - fraction)))
+        moves = moves.view(members, len(own), -1).transpose(0, 1)
+        parts.append(jackknife_cov(moves, fraction / (1 - fraction)))
     return torch.cat(parts)

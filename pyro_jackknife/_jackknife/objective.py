@@ -37,7 +37,7 @@ def scan_lanes(
 
 @dataclass
 class Objective:
-    """`xs`, `p` and `start` have one row for each series in hand, or one for all."""
+    """`start` and `xs["y"]` have a row for each series in hand. The rest may have one for all."""
 
     problem: Problem
     recursion: Tangent
@@ -69,14 +69,14 @@ class Objective:
         keep: frozenset[str] | None = None,
     ) -> Scanned:
         """The recursion at coordinates `(lanes, p)`, each lane on the data of its `series`."""
-        xs = select(self.xs, series) | {
-            "y": self.xs["y"].expand(len(self.start["@guess"]), -1, -1)[series]
-        }
-        p = (
-            select(self.p, series)
-            | {k: self.start[k][series] for k in _PENALTY if k in self.start}
-            | {"@psi": psi}
+        own = {k: self.start[k] for k in _PENALTY if k in self.start}
+        # Even a single series gives each lane a row of these, so that the kernel stays the same.
+        y, own = (
+            self.xs["y"].index_select(0, series),
+            {k: v.index_select(0, series) for k, v in own.items()},
         )
+        xs = select({k: v for k, v in self.xs.items() if k != "y"}, series) | {"y": y}
+        p = select(self.p, series) | own | {"@psi": psi}
         recursion = self.recursion if keep is None else replace(self.recursion, keep=keep)
         run = scan_lanes(
             recursion,

@@ -110,8 +110,7 @@ class Online(Tangent):
             after |= self._after_jump(after, term.found, row, p)
         # V is the inverse information, stretched as the jackknife last asked.
         outputs = self._outputs(term, psi + delta, mean, p["@stretch"][:, None] * inverse.T) | {
-            "gradient": term.gradient,
-            "root": term.root,
+            "term": torch.cat([term.root @ term.root.T, term.gradient[:, None]], 1),
             "leverage": (inverse @ term.leverage).square().sum() / len(term.found.white),
         }
         return after, outputs, fault_code(belief, term.found._replace(mean=mean))

@@ -100,7 +100,7 @@ class Schedule:
             places = torch.where(
                 real & (steps >= self.offset), steps - self.offset, length
             )  # a spare row takes the rest
-            for name in run.outputs.keys() - {"gradient", "root"}:
+            for name in run.outputs.keys() - {"term"}:
                 v = run.outputs[name]
                 if name not in self.history:
                     self.history[name] = v.new_full(
@@ -115,8 +115,7 @@ class Schedule:
             own["#sums"] if whole else own["#sums"][series],
             own["#count"][series],
             seen,
-            outputs["gradient"],
-            outputs["root"],
+            outputs["term"],
             self.method.forgetting,
         )
         own["#sums"] = sums if whole else own["#sums"].index_put_((series,), sums)

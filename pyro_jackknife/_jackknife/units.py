@@ -34,11 +34,12 @@ class Spread:
 
 def spread_of(y: Tensor) -> Spread:
     present = ~y.isnan()
-    order = (~present).byte().argsort(dim=1, stable=True)
-    packed = y.gather(1, order)
+    whole = bool(present.all())
+    packed = y if whole else y.gather(1, (~present).byte().argsort(dim=1, stable=True))
 
     def variance(v: Tensor) -> Tensor:
-        return (v - v.nanmean(1, keepdim=True)).square().nanmean(1).nan_to_num()
+        mean = torch.mean if whole else torch.nanmean
+        return mean((v - mean(v, 1, keepdim=True)).square(), 1).nan_to_num()
 
     first, size = packed[:, 0].nan_to_num(), variance(y).sqrt()
     # An output that never moves has no unit but its own size.

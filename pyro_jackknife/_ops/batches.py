@@ -30,7 +30,7 @@ def join(parts: list[Tensor], dim: int) -> Tensor:
 
 def select(tensors: dict[str, Tensor], index: Tensor) -> dict[str, Tensor]:
     """The rows of some series; shared tensors stay shared."""
-    return {k: v if v.shape[0] == 1 else v[index] for k, v in tensors.items()}
+    return {k: v if v.shape[0] == 1 else v.index_select(0, index) for k, v in tensors.items()}
 
 
 def gather_steps(tensor: Tensor, steps: Tensor) -> Tensor:

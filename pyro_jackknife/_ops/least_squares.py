@@ -19,7 +19,7 @@ class Fit(NamedTuple):
     converged: Tensor
 
     def take(self, index: Tensor) -> "Fit":
-        return Fit(*(v[index] for v in self))
+        return Fit(*(v.index_select(0, index) for v in self))
 
     def best_of(self, count: int) -> "Fit":
         """The cheapest in each run of `count` problems; the earliest wins a near tie."""
@@ -118,15 +118,17 @@ def levenberg_marquardt(
             # Round-off can hide the last digits of a minimum that has been found.
             close = (gain <= tolerance**0.5) | (newton.abs() <= eps**0.5 * theta.abs()).all(1)
             final = torch.where((gain <= tolerance)[:, None] & relative, theta + newton, theta)
+            ended = done.nonzero()[:, 0]
             for whole, part in zip(
                 fit, (final, cost, gradient, information, settled | close), strict=True
             ):
-                whole[lanes[done]] = part[done]
+                whole.index_copy_(0, lanes[ended], part.index_select(0, ended))
             rest = (~done).nonzero()[:, 0]
             if not len(rest):
                 break
             lanes, theta, cost, gradient, information, damping, weights, step = (
-                v[rest] for v in (lanes, theta, cost, gradient, information, damping, weights, step)
+                v.index_select(0, rest)
+                for v in (lanes, theta, cost, gradient, information, damping, weights, step)
             )
         if limit is not None:
             excess = (step.abs() / limit[lanes]).amax(1, keepdim=True).clamp(min=1)
