@@ -1,6 +1,7 @@
 """Figures that need no peer: fixed costs, threads, distance from the peak, and growth with size."""
 
 import concurrent.futures
+import functools
 import multiprocessing
 import re
 from pathlib import Path
@@ -13,7 +14,7 @@ from pyro_jackknife._engine.scan import _cache
 
 from .noise_problems import PROBLEMS, unknown
 from .robustness import LORENZ, WholeLorenz
-from .timing import once, seconds, warm
+from .timing import in_turn, once, seconds, warm
 
 NOISE = {"initial_mean": 1.0, "initial_cov": 1.0, "process_cov": 0.01, "observation_cov": 0.25}
 
@@ -34,6 +35,11 @@ def fixed_costs():
     yield f"For scale, one addition of two small tensors: {addition:.1f} µs"
 
 
+def _on_threads(threads, method, y):
+    torch.set_num_threads(threads)
+    method.run(y, keep="none")
+
+
 def kernels():
     """The peak is two fused multiply-adds in each cycle, at the nominal clock, on full vectors."""
     info = Path("/proc/cpuinfo")
@@ -46,18 +52,15 @@ def kernels():
     before = torch.get_num_threads()
     for method in (pj.Joint(pj.UKF(model), spread=1.0), pj.Joint(pj.EKF(model), spread=1.0)):
         for batch, steps, width in ((1, 100_000, 1), (4096, 200, jit.simd_width())):
-            y, times = _data(batch, steps), {}
-            for threads in (1, 2):
-                torch.set_num_threads(threads)
-                times[threads] = warm(lambda m=method, y=y: m.run(y, keep="none"))[1]
-            rate = list(_cache.values())[-1].operations * batch * steps / times[1]
+            y = _data(batch, steps)
+            sides = [functools.partial(_on_threads, threads, method, y) for threads in (1, 2)]
+            (_, alone), (_, both) = in_turn(*sides)
+            rate = list(_cache.values())[-1].operations * batch * steps / alone
             share = (
                 f"{rate / (4 * width * hertz):.0%} of the {'vector' if width > 1 else 'scalar'} "
                 "peak"
             )
-            scaling = (
-                f"; {times[1] / times[2]:.2f} times quicker on two threads" if batch > 1 else ""
-            )
+            scaling = f"; {alone / both:.2f} times quicker on two threads" if batch > 1 else ""
             yield (
                 f"{method._name}, {batch:,} series: {rate / 1e9:.1f} G operations a second on one "
                 f"core, {share}{scaling}"

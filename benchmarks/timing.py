@@ -46,9 +46,19 @@ def warm(fn, budget=2.0):
     return value, statistics.median(times)
 
 
+def in_turn(first, second, budget=4.0):
+    """`warm` for two functions, whose calls alternate, since a shared machine's speed wanders."""
+    values, costs = zip(once(first), once(second), strict=True)
+    times = [[cost] if cost >= 15 else [] for cost in costs]
+    while waiting := [i for i in (0, 1) if sum(times[i]) < budget and len(times[i]) < 200]:
+        i = min(waiting, key=lambda i: sum(times[i]))
+        times[i].append(once((first, second)[i])[1])
+    return [(value, statistics.median(v)) for value, v in zip(values, times, strict=True)]
+
+
 def race(work, peer, ours, theirs, target, tolerance):
     """Both sides return arrays, which must agree before the times count."""
-    (own, own_time), (other, other_time) = warm(ours), warm(theirs)
+    (own, own_time), (other, other_time) = in_turn(ours, theirs)
     np.testing.assert_allclose(
         np.asarray(own), np.asarray(other), atol=tolerance, rtol=0, err_msg=work
     )

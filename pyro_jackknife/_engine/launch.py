@@ -33,24 +33,28 @@ def launch(
     if work < SMALL_WORK:
         run(0, lanes)
         return table[2]
-    share = -(-lanes // (width * torch.get_num_threads())) * width
-    own = share if work < _LONG_WORK and lanes > width else 0
-    finished = []
+    threads = min(torch.get_num_threads(), -(-lanes // width))
+    # Threads take several small shares in turn, so that one slow core does not hold up the rest.
+    share = -(-lanes // (width * threads * 8)) * width
+    firsts, finished = iter(range(0, lanes, share)), []
+
+    def take_shares(done: threading.Event) -> None:
+        try:
+            for first in firsts:
+                run(first, min(first + share, lanes))
+        except MemoryError:
+            stop[0] = 1
+        finally:
+            done.set()
+
+    helps = work < _LONG_WORK and lanes > width
     try:
-        for first in range(own, lanes, share):
+        for _ in range(threads - helps):
             done = threading.Event()
-
-            def work_on(first: int = first, done: threading.Event = done) -> None:
-                try:
-                    run(first, min(first + share, lanes))
-                except MemoryError:
-                    stop[0] = 1
-                finally:
-                    done.set()
-
-            _thread.start_new_thread(work_on, ())  # Thread.start would wait until it has a core
+            _thread.start_new_thread(take_shares, (done,))  # Thread.start would wait for a core
             finished.append(done)
-        run(0, min(own, lanes))
+        if helps:
+            take_shares(threading.Event())
         for done in finished:
             while not done.wait(0.1):
                 pass
