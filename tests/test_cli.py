@@ -138,7 +138,7 @@ def test_two_outputs_and_fixed_values(fit):
         (["--model", "nope"], "logistic, local-level"),
         (["--model", "logistic", "--observe", "nope"], "'year', 'flow'"),
         (["--model", "logistic", "--method", "nuts"], "need a prior or a value for `rate`"),
-        (["--model", "local-level", "--method", "ukf"], "is not set"),
+        (["--model", "local-level", "--method", "ukf"], "`observation_cov` are not set"),
         (["--model", "lorenz63"], "--observe"),
         (["--model", "logistic", "--set", "rate=x"], "--set rate"),
         (["--model", "logistic", "--out", NILE], "--out"),
