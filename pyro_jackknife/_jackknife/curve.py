@@ -14,6 +14,7 @@ from .._model.arguments import check_choice, check_count
 from .._model.record import stacked
 from .._model.unknowns import as_tensor, names_of
 from .._ops.batches import choose
+from .._ops.derivatives import prepare_forward_mode
 from .._ops.factors import scaled_inverse
 from .._ops.least_squares import Evaluate, Fit, levenberg_marquardt
 from .subsets import delete_d, jackknife_cov
@@ -67,6 +68,7 @@ def _evaluator(
         value = predict(theta).flatten()
         return value, value
 
+    prepare_forward_mode()
     linearize = torch.func.vmap(torch.func.jacfwd(both, has_aux=True))
 
     def evaluate(theta: Tensor, lanes: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,5 +1,7 @@
 """Jacobians from torch autograd, in the two shapes that the filters use."""
 
+import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +19,17 @@ def value_and_jacobians(
     return value, torch.func.vmap(pull)(basis)
 
 
+@functools.cache
+def prepare_forward_mode() -> None:
+    """On its first use, torch's forward mode warns about torch's own use of `torch.jit`."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*torch.jit.script")
+        one = torch.ones((), device="cpu")
+        torch.func.jvp(torch.neg, (one,), (one,))
+
+
 def push_forward(fn: Callable[..., Any], args: tuple, tangents: tuple) -> tuple[Any, Any]:
     """`fn(*args)` and its derivatives along several directions, stacked on the first axis."""
+    prepare_forward_mode()
     values, slopes, *_ = torch.func.vmap(lambda along: torch.func.jvp(fn, args, along))(tangents)
     return tree_map(lambda v: v[0], values), slopes
