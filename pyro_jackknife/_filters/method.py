@@ -235,7 +235,7 @@ class Method:
             problem, self._default_keep(problem) if chosen is None else chosen
         )
         status, problems = judge(problem, outcome, fault)
-        report(problems, outcome.cautions, on_failure or problem.settings.on_failure, messages)
+        report(problems, outcome.cautions, self._policy(on_failure), messages)
         system, data, total = problem.system, problem.data, outcome.log_likelihood
         estimates = outcome.estimates
         estimates.fixed = problem.values | estimates.fixed

@@ -14,7 +14,7 @@ from .._model.problem import Problem
 from .._model.rows import window
 from .._ops.batches import choose, prefixed, unflatten, within
 from .._ops.factors import symmetric_factor
-from .._results.diagnostics import LAGS
+from .._results.diagnostics import LAGS, portmanteau
 
 EARLIEST, RECENT = 200, 100
 
@@ -54,11 +54,7 @@ def _white(sums: Tensor) -> Tensor:
     """A portmanteau test, from the sums of lagged products and their counts."""
     products, pairs = sums.unbind(2)
     means = products / pairs.clamp(min=1)
-    statistic = (pairs[:, :, 1:] * (means[:, :, 1:] / means[:, :, :1]).nan_to_num() ** 2).sum(
-        (2, 3)
-    )
-    freedom = (pairs[:, :, 1:] > 0).sum((2, 3)).clamp(min=1).to(sums.dtype)
-    return torch.special.gammaincc(freedom / 2, statistic / 2) > 0.05
+    return portmanteau((means[:, :, 1:] / means[:, :, :1]).nan_to_num(), pairs[:, :, 1:]) > 0.05
 
 
 def _test(memory: Tensors, new: Tensor, due: Tensor) -> tuple[Tensors, Tensor]:

@@ -69,12 +69,9 @@ class Objective:
         keep: frozenset[str] | None = None,
     ) -> Scanned:
         """The recursion at coordinates `(lanes, p)`, each lane on the data of its `series`."""
-        own = {k: self.start[k] for k in _PENALTY if k in self.start}
         # Even a single series gives each lane a row of these, so that the kernel stays the same.
-        y, own = (
-            self.xs["y"].index_select(0, series),
-            {k: v.index_select(0, series) for k, v in own.items()},
-        )
+        y = self.xs["y"].index_select(0, series)
+        own = {k: self.start[k].index_select(0, series) for k in _PENALTY if k in self.start}
         xs = select({k: v for k, v in self.xs.items() if k != "y"}, series) | {"y": y}
         p = select(self.p, series) | own | {"@psi": psi}
         recursion = self.recursion if keep is None else replace(self.recursion, keep=keep)

@@ -71,9 +71,8 @@ class Tangent:
 
         def cost(psi: Tensor) -> Tensor:
             away = psi - p["@guess"]
-            near = away.clamp(
-                -1, 1
-            )  # the pull is Huber's loss, whose slope is -1 well below the guess
+            # The pull is Huber's loss, whose slope is -1 well below the guess.
+            near = away.clamp(-1, 1)
             huber = near * (away - near / 2)
             total = (p["@stiffness"] * away**2 / 2 + p["@pull"] * huber).sum()
             if self.priors and "log_prior" in self.system.tape:

@@ -138,7 +138,7 @@ class TrajectoryJackknifeFilter(TrajectoryMethod):
         fitted = constant_score(tally(best["residuals"]))
         weak = parameters(problem.free, y) & (best["left"] > 0.25)
         weak = weak | without_signal(problem, problem.free, tallies, fitted)
-        short = (~y.isnan()).sum((1, 2)) < needed
+        short = tallies[:, 0].sum(1) < needed
         status = statuses(
             short=short,
             flat=is_flat(problem, tallies),

@@ -20,11 +20,15 @@ def autocorrelations(innovations: Tensor, lags: int) -> tuple[Tensor, Tensor]:
     return (products / (pairs * square)).nan_to_num(), pairs
 
 
-def whiteness(innovations: Tensor) -> Tensor:
-    """The p-value `(...,)` of a portmanteau test over ten lags of every output."""
-    correlation, pairs = autocorrelations(innovations, LAGS)
+def portmanteau(correlation: Tensor, pairs: Tensor) -> Tensor:
+    """The p-value `(...,)` of autocorrelations `(..., lags, m)`, given the pairs behind each."""
     statistic, freedom = (pairs * correlation**2).sum((-2, -1)), (pairs > 0).sum((-2, -1))
     return torch.special.gammaincc(freedom.clamp(min=1).to(statistic.dtype) / 2, statistic / 2)
+
+
+def whiteness(innovations: Tensor) -> Tensor:
+    """That p-value over ten lags of every output."""
+    return portmanteau(*autocorrelations(innovations, LAGS))
 
 
 @dataclass(repr=False)
