@@ -286,6 +286,15 @@ def test_a_well_of_pure_noise_is_never_ok(method):
     assert "ok" not in fit.status
 
 
+def test_an_output_with_one_reading_does_not_hide_the_signal_in_the_others():
+    sensors = {"observed": ("often", "once"), "observe": lambda self, t, x: torch.cat([x, x])}
+    sensors["transition"] = lambda self, t, x: self.a * x
+    y = pj.simulate(walk(**sensors, a=0.9), torch.arange(200), seed=0)[1]
+    y[1:, 1] = NAN
+    fit = pj.JackknifeFilter(make(**sensors, a=unknown(0.7), observation_cov=[NAN, 1.0])).run(y)
+    assert fit.status == "ok" and covers(fit, "a", 0.9)
+
+
 def test_chaos_is_not_taken_for_noise():
     """The quadratic map's readings have no autocorrelation, and yet they show its rate."""
     chaos = {"transition": lambda self, t, x: self.rate * x * (1 - x), "initial_cov": 1e-4}

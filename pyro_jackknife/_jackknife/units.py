@@ -30,6 +30,8 @@ class Spread:
     """The standard deviation of the readings, `(series, m)`."""
     jump: Tensor
     """The variance of their successive differences."""
+    moved: Tensor
+    """Whether they differ at all. If not, the two above are stand-ins."""
 
 
 def spread_of(y: Tensor) -> Spread:
@@ -43,15 +45,15 @@ def spread_of(y: Tensor) -> Spread:
 
     first, size = packed[:, 0].nan_to_num(), variance(y).sqrt()
     # An output that never moves has no unit but its own size.
-    size = torch.where(
-        size > 1e-13 * first.abs(), size, torch.where(first == 0, 1.0, 1e-3 * first.abs())
-    )
+    moved = size > 1e-13 * first.abs()
+    size = torch.where(moved, size, torch.where(first == 0, 1.0, 1e-3 * first.abs()))
     jump = variance(packed.diff(dim=1))
     places = present.sum(1, keepdim=True) * torch.arange(5, device=y.device)[:, None] // 5
     return Spread(
         packed.gather(1, places).nan_to_num(),
         size,
         torch.where(jump > 1e-20 * size**2, jump, 1e-4 * size**2),
+        moved,
     )
 
 
@@ -142,6 +144,9 @@ def state_units(
         ]
         for found in ((later * early).amax(1), later.amax(1)):
             response = torch.where((response == 0).all(2, keepdim=True), found, response)
+    # A stand-in for a spread sets a state's units only if no real one does.
+    real = response * spread.moved[:, None]
+    response = torch.where((real > 0).any(2, keepdim=True), real, response)
     scale = (spread.size[:, None] / response).amin(2)
     jump = (spread.jump[:, None] / response**2).amin(2)
     fallback = torch.where(x == 0, 1.0, x.abs())

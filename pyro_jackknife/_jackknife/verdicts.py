@@ -82,7 +82,8 @@ def is_flat(problem: Problem, tallies: Tensor) -> Tensor:
 def constant_score(tallies: Tensor) -> Tensor:
     """The log-likelihood of the readings as independent Gaussian noise about a constant."""
     count, squares = tallies[:, 0], tallies[:, 7]
-    return -(count / 2 * (2 * math.pi * math.e * squares / count).log()).nansum(1)
+    costs = count / 2 * (2 * math.pi * math.e * squares / count).log()
+    return -torch.where(squares > 0, costs, 0.0).sum(1)  # one reading has no spread to score
 
 
 def without_signal(
