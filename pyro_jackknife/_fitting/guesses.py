@@ -1,22 +1,31 @@
 """A guess is a start and no prior: loosen the penalty about one that the data contradict.
 
 A real parameter takes its scale from the size of its guess, which says nothing if that is zero or
-far too small. The weak penalty is then a tight prior.
+far too small. The weak penalty is then a tight prior. So it is on a hidden state and its noise,
+whose units come from running the model at the guesses.
 """
+
+import math
 
 import torch
 from torch import Tensor
 
 from .._model.estimands import Estimands
+from .._model.layout import Auxiliary
 from .._ops.factors import diagonal, scaled_inverse
 from .._ops.least_squares import Fit
 from .objective import ROUGH, Objective
 from .penalty import WIDTH, Penalty
+from .starts import first_guesses
 
 _CONFLICT = 9.0
 """The data alone put the parameter three standard errors from where the penalty holds it."""
 _ROUNDS = 4
 """Each widens a scale to what the data ask for, so more are needed only on a curved path."""
+_DETERMINED = 0.5
+"""In scales. An estimate with a smaller standard error is a better guide than a guess."""
+_MISJUDGED = 3.0
+"""A state's scale is replaced only if it was too small by this factor."""
 
 
 def free_scales(estimands: Estimands, like: Tensor) -> Tensor:
@@ -51,6 +60,34 @@ def loosened(objective: Objective, estimands: Estimands, fit: Fit) -> Fit:
         if not len(index := wider.any(1).nonzero()[:, 0]):
             break
         objective.penalty = penalty.widened(wanted.where(wider, penalty.scale))
+        fit.put(index, objective.minimize(fit.theta[index, None], ROUGH, series=index))
+    return fit
+
+
+def no_tighter(penalty: Penalty, other: Penalty, estimands: Estimands) -> Penalty:
+    """With the scales that are free in `other` if larger, and the states' units if far larger."""
+    layout, scale = estimands.layout, penalty.scale
+    start = layout.marks(scale, lambda b: b.name in ("initial_mean", Auxiliary.OFFSET))
+    unset, factor = ~estimands.parameters(scale), other.scale / scale
+    wider = free_scales(estimands, scale) & (factor > 1) | start & unset & (factor > _MISJUDGED)
+    rise = (other.center - penalty.center) * (layout.log_variances(scale, "process_cov") & unset)
+    rise = rise.where(rise > 2 * math.log(_MISJUDGED), 0.0)
+    raised = penalty._replace(center=penalty.center + rise, high=penalty.high + rise)
+    return raised.widened(other.scale.where(wider, scale))
+
+
+def resurveyed(objective: Objective, estimands: Estimands, fit: Fit) -> Fit:
+    """The fit once the hidden states' units have been found again, at the fitted parameters."""
+    system, penalty = objective.summing.system, objective.penalty
+    errors = diagonal(scaled_inverse(fit.information)).sqrt()
+    known = estimands.parameters(errors) & (errors < _DETERMINED * penalty.scale)
+    if system.n <= len(system.observed) or not known.any():
+        return fit
+    given = objective.problem, estimands, objective.rows, objective.known
+    other = first_guesses(*given, better=fit.theta.where(known, torch.nan))[0]
+    objective.penalty = loose = no_tighter(penalty, other, estimands)
+    changed = ((loose.scale != penalty.scale) | (loose.center != penalty.center)).any(1)
+    if len(index := changed.nonzero()[:, 0]):
         fit.put(index, objective.minimize(fit.theta[index, None], ROUGH, series=index))
     return fit
 

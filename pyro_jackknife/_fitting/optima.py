@@ -15,7 +15,7 @@ APART = 5.0
 """A new optimum lies so many standard errors from every better one, by both their measures."""
 
 
-def ranked(fit: Fit, penalty: Penalty, parameters: Tensor) -> tuple[Fit, Tensor]:
+def ranked(fit: Fit, penalty: Penalty, parameters: Tensor, tie: float = TIE) -> tuple[Fit, Tensor]:
     """Each series' fits `(series, count)`, best first, and which are the first at their optimum.
 
     Of tied ones, that whose `parameters` are nearest their guesses comes first.
@@ -35,7 +35,7 @@ def ranked(fit: Fit, penalty: Penalty, parameters: Tensor) -> tuple[Fit, Tensor]
     new[:, 0] = True
     excess = every.cost - every.cost[:, :1]
     rank = (
-        torch.where(excess < TIE, -1 / (1 + away), excess)
+        torch.where(excess < tie, -1 / (1 + away), excess)
         .nan_to_num(torch.inf)
         .where(new, torch.inf)
     )

@@ -111,9 +111,17 @@ class _Guesses:
 
 
 def first_guesses(
-    problem: Problem, estimands: Estimands, rows: Row, p: Parameters, drifting: tuple[str, ...] = ()
+    problem: Problem,
+    estimands: Estimands,
+    rows: Row,
+    p: Parameters,
+    drifting: tuple[str, ...] = (),
+    better: Tensor | None = None,
 ) -> tuple[Penalty, Tensor]:
-    """The penalty, and the starts `(series, count, p)`. `rows.y` has a row for each series."""
+    """The penalty, and the starts `(series, count, p)`. `rows.y` has a row for each series.
+
+    The states' units follow from the guessed parameters, or from `better` ones that are not NaN.
+    """
     guesses, y, layout = _Guesses(estimands, rows), rows.y, estimands.layout
     center, scale, at = guesses.center, guesses.scale, guesses.at
     guesses.ask(problem.settings.model)
@@ -122,7 +130,8 @@ def first_guesses(
     gap = (span / ((~y.isnan()).any(2).sum(1) - 1).clamp(min=1)).to(y.dtype)[:, None]
     gap, turning, moves = torch.where(gap > 0, gap, 1.0), torch.full_like(center, TURNING_POINT), []
     if any(map(estimands.is_unset, ("initial_mean", Auxiliary.OFFSET, "process_cov"))):
-        survey = Survey(problem, rows, p.given(layout.public.decode(center.clone())))
+        assumed = center.clone() if better is None else center.where(better.isnan(), better)
+        survey = Survey(problem, rows, p.given(layout.public.decode(assumed)))
         if not estimands.is_unset("initial_mean"):
             states = survey.path(None, 1)["mean"]
         elif "initial_mean" in guesses.told:

@@ -138,7 +138,8 @@ class Survey:
         system, y = self.problem.system.integrated(), self.rows.y
         if system.n == 1:
             return x, scale
-        seen = self._observed(x, self.series)[1] != 0
+        read = (self._early()[..., None] & ~y.isnan()).any(1)
+        seen = (self._observed(x, self.series)[1] != 0) & read[..., None]
         summed = (seen.any(1).sum(1) > seen.any(2).sum(1))[:, None]
         scale = torch.where(summed, torch.maximum(scale, x.abs()), scale)
         if not (summed.any() and system.affine(system.kind) and system.affine("observe")):

@@ -15,7 +15,7 @@ from ..._data.rows import Row, window
 from ..._driver.problem import Problem
 from ..._fitting.derivatives import At
 from ..._fitting.diffuse import Diffuse, unknown_start
-from ..._fitting.guesses import free_scales, loosened, rough_fit
+from ..._fitting.guesses import loosened, no_tighter, resurveyed
 from ..._fitting.misfit import Misfit, misfit
 from ..._fitting.objective import ROUGH, Objective, scan_lanes
 from ..._fitting.optima import ranked
@@ -28,27 +28,27 @@ from ..._integrate.loop import Carry, first_carry
 from ..._integrate.switching import Effort
 from ..._model.estimands import Estimands
 from ..._model.layout import Auxiliary
-from ..._ops.batches import assign, select
+from ..._ops.batches import assign, choose, select
 from ..._ops.factors import diagonal, scaled_inverse
 from ..._ops.least_squares import RIVAL, Fit
 from ..._ops.nested import Tensors, map_tensors
 from ..._progress import progress
 from .members import Terms, add_terms, empty_groups, member_cov
 from .online import Estimating, Online, OnlineParameters
+from .rivals import LINEAR, REFIT, Optima, compared, doubtful, exchanged, only
 from .timing import Options, begun, burning_in, refit_counts
 
 _BLOCK, _TERMS = 2**17, 2**24
 """The most rows times series in one scan, and numbers in their terms. They bound the memory."""
 _PATIENCE = 1000
 """A series that is still flat after this many readings is not waited for."""
-_REFIT = ROUGH._replace(trials=30)
 _STATES_EACH = 3
 """With more states than this for each output, the initial state uses up enough readings to bias the
 variances, and refits take the diffuse likelihood. With fewer it would only double their cost."""
-_LINEAR = 0.1
-"""In scales. Over a standard error of less, the predictions are nearly linear in a parameter."""
-_TIE = 0.1
-"""Two fits whose costs differ by less than this have found the same minimum."""
+_STARTS = 5
+"""For a doubtful fit: the guess, and two opposite pairs about it."""
+_DOUBLING = 3
+"""The data double in so many refits."""
 _CHANCE = 4.0
 """A quarter more rows move p estimates by about p / 4 squared standard errors, and seldom p + 4."""
 
@@ -151,7 +151,7 @@ class Schedule:
                 again = young & (self.number > counts[stage - 1])
                 due = due | again[series, self.offset :].any(1)
             if due.any():
-                self._refit(series[due], end[due], stage == 0, again)
+                self._refit(series[due], end[due], stage, again)
             position[series], done[series] = end, stage + reached
             if stage + 1 >= usual and reached.any():
                 series, last = series[reached], end[reached] - 1
@@ -162,7 +162,7 @@ class Schedule:
     def _loose(self, series: Tensor) -> Tensor:
         """Whether a parameter is still too uncertain for linearised steps to follow the fit."""
         errors = diagonal(scaled_inverse(self.carry.belief.information[series])).sqrt()
-        loose = errors > _LINEAR * self.last.penalty.scale[series]
+        loose = errors > LINEAR * self.last.penalty.scale[series]
         steady = not self.online.system.tracked
         return (
             (loose & self.estimands.parameters(errors)).any(1) & self.last.fitted[series] & steady
@@ -251,36 +251,39 @@ class Schedule:
         ratio = torch.maximum(ratio, self.least[series] ** 2)
         return inverse, ratio.nan_to_num(1.0).clamp(min=1).sqrt()
 
-    def _search(self, objective: Objective, series: Tensor, cold: Tensor) -> tuple[Fit, Tensor]:
-        """Refit from the present estimate. Returns also whether no cold start finds a rival.
+    def _search(
+        self, objective: Objective, series: Tensor, fit: Fit, cold: Tensor, stage: int
+    ) -> tuple[Tensor, Optima]:
+        """Improve `fit` from other starts. Returns whether they agree, and the minima found.
 
-        The cold starts cost ten times as much. Once they have agreed, they are tried again only
-        when the new rows move the estimate by more than chance would.
+        They cost ten times as much as a refit. Once they have agreed, they are tried again only
+        when the new rows move the estimate by more than chance would, or while it is doubtful.
         """
-        fit = objective.minimize(self.carry.belief.psi[series, None], _REFIT)
-        move = fit.theta - self.last.psi[series]
-        distance = (move[:, None] @ fit.information @ move[..., None])[:, 0, 0]
-        agreed = self.last.agreed[series] & fit.converged & (distance < move.shape[1] + _CHANCE)
-        if len(index := (~agreed).nonzero()[:, 0]):
-            others = objective.minimize(cold[index], _REFIT, series=index)
-            excess = others.cost.view(len(index), -1) - fit.cost[index, None]
-            agreed[index] = ((excess.abs() < _TIE) | (excess > RIVAL)).all(1)
-            fit.improve(index, others.best_of(cold.shape[1]))
-        return fit, agreed
+        options, estimands = self.options, self.estimands
+        optima, agreed = only(fit, max(options.starts, 2)), torch.zeros_like(fit.converged)
+        wide = doubtful(objective, estimands, fit) | (options.starts > 1)
+        due, starts = wide, cold[:, :0]
+        if stage:
+            move = fit.theta - self.last.psi[series]
+            distance = (move[:, None] @ fit.information @ move[..., None])[:, 0, 0]
+            agreed = self.last.agreed[series] & fit.converged & (distance < move.shape[1] + _CHANCE)
+            due, starts = ~agreed | wide & (stage % _DOUBLING == 0 or options.starts > 1), cold
+            if self.last.optima is not None:
+                optima = Optima(*(v[series] for v in self.last.optima))
+                rival = choose(~optima.undecided, torch.nan, optima.theta[:, 1:2])
+                starts = torch.cat([starts, rival], 1) if optima.undecided.any() else starts
+        if not len(index := due.nonzero()[:, 0]):
+            return agreed, optima
+        starts = torch.cat([starts, exchanged(objective, estimands, fit, cold, wide)], 1)
+        if wide[index].any():
+            count = max(options.starts, _STARTS)
+            more = scattered(estimands, objective.penalty, cold[:, :1], count, options.seed + stage)
+            starts = torch.cat([starts, choose(~wide, torch.nan, more[:, 1:])], 1)
+        found, agreed[index] = compared(objective, estimands, fit, index, starts[index])
+        kept = map_tensors(lambda v: v[:, : optima.new.shape[1]], found)
+        return agreed & (stage > 0), assign(optima, index, kept, len(series))
 
-    def _rivals(
-        self, objective: Objective, fit: Fit, cold: Tensor
-    ) -> tuple[Fit, tuple[Tensor, Tensor, Tensor]]:
-        """The best of the fit and of those from scattered starts, and where they all ended."""
-        penalty, options = objective.penalty, self.options
-        starts = scattered(self.estimands, penalty, cold[:, :1], options.starts, options.seed)
-        starts[:, 0] = fit.theta
-        every, new = ranked(
-            objective.minimize(starts, ROUGH), penalty, self.estimands.parameters(cold)
-        )
-        return map_tensors(lambda v: v[:, 0].clone(), every), (every.theta, every.cost, new)
-
-    def _refit(self, series: Tensor, end: Tensor, first_time: bool, again: Tensor | None) -> None:
+    def _refit(self, series: Tensor, end: Tensor, stage: int, again: Tensor | None) -> None:
         """Fit on rows up to `end`, and run over them at the new estimates.
 
         That run gives the history of the burn-in, and of the rows marked `again`.
@@ -290,26 +293,22 @@ class Schedule:
         penalty, starts = first_guesses(
             problem, self.estimands, rows, known, tuple(model.system.tracked.slices)
         )
-        if not first_time:  # a scale that the data have widened stays so
-            wider = torch.maximum(penalty.scale, self.last.penalty.scale[series])
-            penalty = penalty.widened(
-                wider.where(free_scales(self.estimands, wider), penalty.scale)
-            )
+        if stage:  # a scale that the data have widened stays so
+            penalty = no_tighter(penalty, select(self.last.penalty, series), self.estimands)
         objective = Objective(
             problem, self.summing, rows, known, penalty, forgetting=self._forgetting(series)
         )
-        if first_time:
-            fit, agreed = rough_fit(objective, self.estimands, starts), zero > 0
+        warm = self.carry.belief.psi[series, None] if stage else starts
+        fit = objective.minimize(warm, REFIT if stage else ROUGH).best_of(warm.shape[1])
+        fit = loosened(objective, self.estimands, fit)
+        if stage % _DOUBLING == 0:
+            fit = resurveyed(objective, self.estimands, fit)
+        agreed, optima = self._search(objective, series, fit, starts, stage)
+        if not stage:
             few = (~rows.y.isnan()).sum((1, 2)) < READINGS_EACH * starts.shape[2]
             few = few & (self.number[series, -1] < self.options.burn_in) & fit.cost.isfinite()
             if few.any():
                 fit, self.least[series] = profiled(objective, fit, starts, few.nonzero()[:, 0])
-        else:
-            fit, agreed = self._search(objective, series, starts)
-            fit = loosened(objective, self.estimands, fit)
-        optima = None
-        if self.options.starts > 1:
-            fit, optima = self._rivals(objective, fit, starts)
         information = objective.information(fit, self.estimands.parameters(fit.theta))
         start = problem.apply((model, "start"), model.start, At(known, fit.theta))
         surprises = torch.zeros_like(fit.cost) if model.system.tracked else None
@@ -326,7 +325,7 @@ class Schedule:
             flat=~varied(rows.y)[:, -1],
             effort=objective.effort,
             unread=rows.y.isnan().all(1),
-            optima=optima,
+            optima=tuple(optima),
         )
         self.carry, self.last = assign(
             (self.carry, self.last), series, (carry, refit), problem.count
@@ -336,6 +335,6 @@ class Schedule:
         carry, terms, seen = self._scan(series, zero, end, False, False)
         self._add(series, terms, seen)
         self.last.stretch[series] = self.covariance(series)[1]
-        if first_time or (again is not None and again[series].any()):
+        if not stage or (again is not None and again[series].any()):
             carry = self._scan(series, zero, end, False, True if again is None else again)[0]
         assign(self.carry, series, carry, problem.count)
