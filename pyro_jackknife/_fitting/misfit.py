@@ -7,6 +7,8 @@ from torch import Tensor
 
 _GROSS_SQUARE, _GROSS_CORRELATION, _JUDGED = 4.0, 0.8, 30
 """A poor fit has errors of twice their predicted size, or so correlated, over so many readings."""
+_LARGE_SQUARE = 2.0
+"""A mean square of standardised errors that chance does not reach over a burn-in's readings."""
 
 
 class Misfit(NamedTuple):
@@ -18,6 +20,10 @@ class Misfit(NamedTuple):
     """Of each error with the one before."""
     pairs: Tensor
     last: Tensor
+
+    @property
+    def too_large(self) -> Tensor:
+        return self.squares.sum(1) > _LARGE_SQUARE * self.readings.sum(1)
 
     @property
     def gross(self) -> Tensor:

@@ -40,9 +40,10 @@ from ..._ops.nested import Tensors
 from ..._results.estimates import Estimates
 from ..._results.profile import Profile
 from ..._results.record import Record
-from ..._status import Status, lacks_data
+from ..._status import Status, has_failed, lacks_data
 from .members import GROUPS
 from .online import Online
+from .rivals import Optima, rival_cautions
 from .schedule import Progress, Schedule
 
 _PRIOR_LEFT = 0.95
@@ -222,8 +223,16 @@ class JackknifeFilter(Method, Settings):
             unidentified=weak[:, : center.shape[1]],
             revised=schedule.revised,
         )
-        if (optima := progress.refit.optima) is not None:
+        if progress.refit.optima is not None:
+            optima = Optima(*progress.refit.optima).led_by(now.psi)
             outcome.modes = described(layout, *optima)
+            if not problem.streaming:
+                outcome.cautions += rival_cautions(optima.undecided & ~has_failed(status))
+        if schedule.restarted.any():
+            outcome.notes.append(
+                f"The filter lost {int(schedule.restarted.sum())} series and found them again. "
+                "Their rows up to then were fitted together, so those results use later data."
+            )
         if self.drifting:
             outcome.details["walk"] = diagonal(layout.decode(now.psi)[Auxiliary.WALK])
         if earlier is None:

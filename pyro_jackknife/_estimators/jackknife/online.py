@@ -12,8 +12,8 @@ from ..._fitting.penalty import Penalty
 from ..._fitting.summing import decay
 from ..._integrate.advance import Span
 from ..._integrate.error import Probe
-from ..._integrate.loop import Update
-from ..._model.layout import Auxiliary
+from ..._integrate.loop import Carry, Update
+from ..._model.layout import Auxiliary, ParameterLayout
 from ..._model.system import Parameters, System
 from ..._ops.derivatives import identity
 from ..._ops.factors import cholesky, row_norms, solve_lower, triangularize
@@ -28,6 +28,8 @@ _VAGUE = 0.1
 """The variance of a log variance from which it is no longer nearly Gaussian."""
 _MOST_DOUBT = 1.5
 """Beyond this, a log-normal's variance comes from a tail that no interval reaches."""
+_WILD = 10.0
+"""In scales. A state that a refit moves so far had nothing to do with the readings."""
 
 
 class Estimating(NamedTuple):
@@ -54,6 +56,18 @@ class Uncertain(NamedTuple):
     state_factor: Tensor
     center: Tensor
     factor: Tensor
+
+
+def lost(
+    before: Carry[Estimating], after: Carry[Estimating], penalty: Penalty, layout: ParameterLayout
+) -> Tensor:
+    """Which series had broken down or run wild `before` a refit, and are sound `after` it."""
+    wild = before.fault.happened | ~before.belief.information.isfinite().flatten(1).all(1)
+    for name in {"initial_mean", Auxiliary.OFFSET} & layout.slices.keys():
+        scale = penalty.scale[:, layout.slices[name]]
+        old, new = (v.belief.filter.belief.mean[:, : scale.shape[1]] for v in (before, after))
+        wild = wild | ~((old - new).abs() < _WILD * torch.maximum(scale, new.abs())).all(1)
+    return wild & ~after.fault.happened
 
 
 @dataclass(frozen=True)

@@ -4,33 +4,42 @@ The penalty on a small process variance would be a bad judge: it favours whichev
 noise best, such as one with a state that decays at once. So minima are compared without it.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._fitting.identifiability import without_signal
 from ..._fitting.objective import ROUGH, Objective
 from ..._fitting.optima import ranked
+from ..._fitting.readings import tally
+from ..._fitting.starts import scattered
 from ..._fitting.summing import Totals
 from ..._model.estimands import Estimands
-from ..._ops.batches import choose
+from ..._ops.batches import assign, choose
 from ..._ops.factors import diagonal, scaled_inverse
 from ..._ops.least_squares import RIVAL, Fit
 from ..._ops.nested import map_tensors
 from ..._results.diagnostics import Z95
+from .timing import DOUBLING, Options
 
 REFIT = ROUGH._replace(trials=30)
 _SETTLE = ROUGH._replace(tolerance=1.0, trials=10)
 LINEAR = 0.1
 """In scales. Over a standard error of less, the predictions are nearly linear in a parameter."""
+_OPEN = 1.0
+"""In scales. With so large a standard error, the fit may be on a plateau far from the minimum."""
+_ENTANGLED = 10.0
+"""From this inflation of its variance, other unknowns can stand in for a parameter."""
+_STARTS = 5
+"""For a doubtful fit: the guess, and two opposite pairs about it."""
+_CHANCE = 4.0
+"""A quarter more rows move p estimates by about p / 4 squared standard errors, and seldom p + 4."""
 _SAME = 0.1
 """Two fits whose costs differ by less than this have found the same minimum, or its mirror."""
 _UNDECIDED = Z95**2 / 2
 """The data do not reject a minimum whose log-likelihood is lower by less than this."""
-_ENTANGLED = 10.0
-"""From this inflation of its variance, other unknowns can stand in for a parameter."""
-_OPEN = 1.0
-"""In scales. With so large a standard error, the fit may be on a plateau far from the minimum."""
 
 
 class Optima(NamedTuple):
@@ -42,90 +51,154 @@ class Optima(NamedTuple):
     new: Tensor
     """Whether it is apart from all the earlier ones."""
 
+    @classmethod
+    def only(cls, fit: Fit, count: int) -> "Optima":
+        theta, cost = (v[:, None].repeat_interleave(count, 1) for v in (fit.theta, fit.cost))
+        return cls(theta, cost, torch.zeros_like(cost, dtype=torch.bool)).led_by(fit.theta)
+
+    def led_by(self, theta: Tensor) -> "Optima":
+        """With the chosen minimum where it is now."""
+        first = torch.arange(self.new.shape[1], device=theta.device) == 0
+        return Optima(theta[:, None].where(first[:, None], self.theta), self.cost, self.new | first)
+
     @property
     def undecided(self) -> Tensor:
         """Whether each series has a second minimum that its data do not reject."""
         return (self.new & (self.cost < self.cost[:, :1] + _UNDECIDED))[:, 1:].any(1)
 
 
-def only(fit: Fit, count: int) -> Optima:
-    """Each series' fit, with no rival."""
-    theta, cost = (v[:, None].repeat_interleave(count, 1) for v in (fit.theta, fit.cost))
-    return Optima(theta, cost, (torch.arange(count, device=cost.device) == 0).repeat(len(cost), 1))
+def kept_optima(options: Options) -> int:
+    """One for each start, and always room for a rival."""
+    return max(options.starts, 2)
 
 
-def doubtful(objective: Objective, estimands: Estimands, fit: Fit) -> Tensor:
-    """The series whose fit is of a kind that often has a better one elsewhere."""
-    system, variances = objective.summing.system, diagonal(scaled_inverse(fit.information))
-    errors = variances.sqrt() / objective.penalty.scale
-    entangled = (errors > LINEAR) & (variances * diagonal(fit.information) > _ENTANGLED)
-    suspect = (errors > _OPEN) | (entangled & (system.n > len(system.observed)))
-    return ((suspect | ~fit.converged[:, None]) & estimands.parameters(errors)).any(1)
-
-
-def exchanged(
-    objective: Objective, estimands: Estimands, fit: Fit, cold: Tensor, wide: Tensor
-) -> Tensor:
-    """Starts at which parameters have changed places, as two rates behind a hidden state can.
-
-    They take the order of their guesses. If they have it already, the closest two change places
-    where the search is `wide`. Constrained parameters and the others each give one start.
-    """
-    system, parameters = objective.summing.system, estimands.parameters(cold)
-    transformed, starts = estimands.layout.transformed(cold), [cold[:, :0]]
-    for kind in (transformed, ~transformed) if system.n > len(system.observed) else ():
-        if len(places := (parameters & kind).nonzero()[:, 0]) < 2:
-            continue
-        values, order = fit.theta[:, places].sort(dim=1, stable=True)
-        guessed = cold[:, 0, places].argsort(dim=1, stable=True)
-        ordered = (guessed == order).all(1)
-        pair = values.diff(dim=1).argmin(1, keepdim=True) + torch.arange(2, device=cold.device)
-        wanted = choose(ordered, order.scatter(1, pair, order.gather(1, pair.flip(1))), guessed)
-        start = fit.theta.where(parameters, cold[:, 0]).scatter(1, places[wanted], values)
-        if len(index := (wide | ~ordered).nonzero()[:, 0]):
-            found = _states_for(objective, start[index], index, ~parameters)
-            starts.append(torch.full_like(start, torch.nan).index_copy(0, index, found)[:, None])
-    return torch.cat(starts, 1)
-
-
-def _states_for(objective: Objective, start: Tensor, index: Tensor, free: Tensor) -> Tensor:
-    """Fit only the `free` coordinates. Otherwise the parameters would slide back meanwhile."""
-
-    def evaluate(psi: Tensor, series: Tensor, weight: Tensor | None) -> Totals:
-        cost, gradient, information = objective.evaluate(psi, series, weight)
-        return Totals(cost, gradient * free, information * free * free[:, None])
-
-    return objective.minimize(start[:, None], _SETTLE, series=index, evaluate=evaluate).theta
-
-
-def compared(
-    objective: Objective, estimands: Estimands, fit: Fit, index: Tensor, starts: Tensor
-) -> tuple[Optima, Tensor]:
-    """Fit the series of `index` from `starts`, which may be NaN, and put the choice into `fit`.
-
-    Of minima that the data cannot tell apart, it is the nearest to the guesses. Also returns
-    whether every start came to the fit's own minimum or to a far worse one.
-    """
-    others, penalty = objective.minimize(starts, REFIT, series=index), objective.penalty
-    every = map_tensors(
-        lambda own, v: torch.cat([own[:, None], v.unflatten(0, starts.shape[:2])], 1),
-        fit.take(index),
-        others,
+def rival_cautions(undecided: Tensor) -> list[str]:
+    message = (
+        f"{int(undecided.sum())} series can be fitted about as well in a second way. Estimates and "
+        "intervals are those of the fit nearest the guesses; see `modes` for the other. To decide "
+        "between them, give a prior or the initial state."
     )
-    penalty = map_tensors(lambda v: v[index], penalty)
-    process = objective.layout.log_variances(starts, "process_cov")
+    return [message] if undecided.any() else []
 
-    def held_up(theta: Tensor) -> Tensor:
-        return (penalty.on_variances(theta.transpose(0, 1)) * process).sum(2).T
 
-    cost = (every.cost - held_up(every.theta)).nan_to_num(torch.inf, torch.inf)
-    same = (every.cost - every.cost[:, :1]).abs() < _SAME
-    agreed = (same | (cost > cost[:, :1] + RIVAL)).all(1)
-    # A search that has not ended may only be passing through small variances.
-    ended = every.converged | (every.cost == every.cost.amin(1, keepdim=True))
-    every = every._replace(cost=cost.where(ended, torch.inf))
-    lanes = map_tensors(lambda v: v.flatten(0, 1), every)
-    every, new = ranked(lanes, penalty, estimands.parameters(starts), _UNDECIDED)
-    best = every._replace(cost=(every.cost + held_up(every.theta)).nan_to_num(torch.inf, torch.inf))
-    fit.put(index, map_tensors(lambda v: v[:, 0], best))
-    return Optima(every.theta, every.cost, new), agreed
+class Searched(NamedTuple):
+    psi: Tensor
+    agreed: Tensor
+    """Whether every start came to the same minimum or to a far worse one."""
+    optima: tuple[Tensor, Tensor, Tensor] | None
+
+
+@dataclass
+class Rivals:
+    """The search at one refit. `stage` counts the refits before it."""
+
+    objective: Objective
+    estimands: Estimands
+    options: Options
+    stage: int
+
+    def search(self, fit: Fit, cold: Tensor, before: Searched | None) -> Searched:
+        """Replace `fit`, in place, where another start leads to a better one.
+
+        The `cold` starts cost ten times as much as a refit. Once they have agreed, they are tried
+        again only when the new rows move the estimate by more than chance would, or while the fit
+        is doubtful.
+        """
+        asked, agreed = self.options.starts, torch.zeros_like(fit.converged)
+        optima = Optima.only(fit, kept_optima(self.options))
+        due = wide = self._doubtful(fit) | (asked > 1)
+        starts = [cold[:, :0]]
+        if before is not None:
+            move = fit.theta - before.psi
+            distance = (move[:, None] @ fit.information @ move[..., None])[:, 0, 0]
+            agreed = before.agreed & fit.converged & (distance < move.shape[1] + _CHANCE)
+            due, starts = ~agreed | wide & (self.stage % DOUBLING == 0 or asked > 1), [cold]
+            if before.optima is not None:
+                optima = Optima(*map(Tensor.clone, before.optima))
+            if optima.undecided.any():
+                starts.append(choose(~optima.undecided, torch.nan, optima.theta[:, 1:2]))
+        if len(index := due.nonzero()[:, 0]):
+            starts += self._exchanged(fit, cold[:, 0], due, wide)
+            if wide[index].any():
+                count, seed = max(asked, _STARTS), self.options.seed + self.stage
+                more = scattered(self.estimands, self.objective.penalty, cold[:, :1], count, seed)
+                starts.append(choose(~wide, torch.nan, more[:, 1:]))
+            found, agreed[index] = self._compared(fit, index, torch.cat(starts, 1)[index])
+            kept = map_tensors(lambda v: v[:, : optima.new.shape[1]], found)
+            optima = assign(optima, index, kept, len(due))
+        return Searched(fit.theta, agreed & (before is not None), (*optima,))
+
+    @property
+    def _hidden(self) -> bool:
+        system = self.objective.summing.system
+        return system.n > len(system.observed)
+
+    def _doubtful(self, fit: Fit) -> Tensor:
+        """The series whose fit is of a kind that often has a better one elsewhere."""
+        objective, variances = self.objective, diagonal(scaled_inverse(fit.information))
+        errors = variances.sqrt() / objective.penalty.scale
+        entangled = (errors > LINEAR) & (variances * diagonal(fit.information) > _ENTANGLED)
+        suspect = (errors > _OPEN) | entangled & self._hidden | ~fit.converged[:, None]
+        seen, held = tally(objective.rows.y), objective.penalty.on_variances(fit.theta).sum(1)
+        suspect |= without_signal(objective.problem, objective.layout, seen, held - fit.cost)
+        return (suspect & self.estimands.parameters(errors)).any(1)
+
+    def _exchanged(self, fit: Fit, guess: Tensor, due: Tensor, wide: Tensor) -> list[Tensor]:
+        """Starts at which parameters have changed places, as two rates behind a hidden state can.
+
+        They take the order of their guesses. If they have it already, the closest two change places
+        where the search is `wide`. Constrained parameters and the others each give one start.
+        """
+        parameters, starts = self.estimands.parameters(guess), []
+        transformed = self.estimands.layout.transformed(guess)
+        for kind in (transformed, ~transformed) if self._hidden else ():
+            if len(places := (parameters & kind).nonzero()[:, 0]) < 2:
+                continue
+            values, order = fit.theta[:, places].sort(dim=1, stable=True)
+            guessed = guess[:, places].argsort(dim=1, stable=True)
+            ordered = (guessed == order).all(1)
+            pair = values.diff(dim=1).argmin(1, keepdim=True) + torch.arange(2, device=guess.device)
+            wanted = choose(ordered, order.scatter(1, pair, order.gather(1, pair.flip(1))), guessed)
+            start = fit.theta.where(parameters, guess).scatter(1, places[wanted], values)
+            if len(index := (due & (wide | ~ordered)).nonzero()[:, 0]):
+                found = self._settled(start[index], index, ~parameters)
+                starts.append((start * torch.nan).index_copy(0, index, found)[:, None])
+        return starts
+
+    def _settled(self, start: Tensor, index: Tensor, free: Tensor) -> Tensor:
+        """Fit only the `free` coordinates. Otherwise the parameters would slide back meanwhile."""
+
+        def held(psi: Tensor, series: Tensor, weight: Tensor | None) -> Totals:
+            cost, gradient, information = self.objective.evaluate(psi, series, weight)
+            return Totals(cost, gradient * free, information * free * free[:, None])
+
+        return self.objective.minimize(start[:, None], _SETTLE, series=index, evaluate=held).theta
+
+    def _compared(self, fit: Fit, index: Tensor, starts: Tensor) -> tuple[Optima, Tensor]:
+        """Fit the series of `index` from `starts`, which may be NaN, and put the choice into `fit`.
+
+        Of minima that the data cannot tell apart, it is the nearest to the guesses. Also returns
+        whether the starts agreed.
+        """
+        every = map_tensors(
+            lambda own, v: torch.cat([own[:, None], v.unflatten(0, starts.shape[:2])], 1),
+            fit.take(index),
+            self.objective.minimize(starts, REFIT, series=index),
+        )
+        penalty = map_tensors(lambda v: v[index], self.objective.penalty)
+        process = self.estimands.layout.log_variances(starts, "process_cov")
+
+        def held_up(theta: Tensor) -> Tensor:
+            return (penalty.on_variances(theta.transpose(0, 1)) * process).sum(2).T.nan_to_num()
+
+        cost = every.cost - held_up(every.theta)
+        same = (every.cost - every.cost[:, :1]).abs() < _SAME
+        agreed = (same | (cost > cost[:, :1] + RIVAL)).all(1)
+        # A search that has not ended may only be passing through small variances.
+        ended = every.converged | (every.cost == every.cost.amin(1, keepdim=True))
+        every = every._replace(cost=cost.where(ended, torch.inf))
+        lanes = map_tensors(lambda v: v.flatten(0, 1), every)
+        every, new = ranked(lanes, penalty, self.estimands.parameters(starts), _UNDECIDED)
+        best = every._replace(cost=every.cost + held_up(every.theta))
+        fit.put(index, map_tensors(lambda v: v[:, 0], best))
+        return Optima(every.theta, every.cost, new), agreed

@@ -18,25 +18,25 @@ from ..._fitting.diffuse import Diffuse, unknown_start
 from ..._fitting.guesses import loosened, no_tighter, resurveyed
 from ..._fitting.misfit import Misfit, misfit
 from ..._fitting.objective import ROUGH, Objective, scan_lanes
-from ..._fitting.optima import ranked
 from ..._fitting.penalty import Penalty
 from ..._fitting.readings import varied
 from ..._fitting.short import READINGS_EACH, profiled
-from ..._fitting.starts import first_guesses, scattered
+from ..._fitting.starts import first_guesses
 from ..._fitting.summing import Summing
 from ..._integrate.loop import Carry, first_carry
 from ..._integrate.switching import Effort
 from ..._model.estimands import Estimands
 from ..._model.layout import Auxiliary
-from ..._ops.batches import assign, choose, select
+from ..._ops.batches import assign, select
 from ..._ops.factors import diagonal, scaled_inverse
-from ..._ops.least_squares import RIVAL, Fit
+from ..._ops.least_squares import Fit
 from ..._ops.nested import Tensors, map_tensors
 from ..._progress import progress
+from ..._results.diagnostics import Z95
 from .members import Terms, add_terms, empty_groups, member_cov
-from .online import Estimating, Online, OnlineParameters
-from .rivals import LINEAR, REFIT, Optima, compared, doubtful, exchanged, only
-from .timing import Options, begun, burning_in, refit_counts
+from .online import Estimating, Online, OnlineParameters, lost
+from .rivals import LINEAR, REFIT, Rivals, Searched, kept_optima
+from .timing import DOUBLING, Options, begun, burning_in, refit_counts
 
 _BLOCK, _TERMS = 2**17, 2**24
 """The most rows times series in one scan, and numbers in their terms. They bound the memory."""
@@ -45,12 +45,6 @@ _PATIENCE = 1000
 _STATES_EACH = 3
 """With more states than this for each output, the initial state uses up enough readings to bias the
 variances, and refits take the diffuse likelihood. With fewer it would only double their cost."""
-_STARTS = 5
-"""For a doubtful fit: the guess, and two opposite pairs about it."""
-_DOUBLING = 3
-"""The data double in so many refits."""
-_CHANCE = 4.0
-"""A quarter more rows move p estimates by about p / 4 squared standard errors, and seldom p + 4."""
 
 
 class Refit(NamedTuple):
@@ -69,7 +63,7 @@ class Refit(NamedTuple):
     unread: Tensor | None = None
     """The outputs that had no reading."""
     optima: tuple[Tensor, Tensor, Tensor] | None = None
-    """With several starts: where each ended, its cost, and whether that optimum is a new one."""
+    """The fields of `Optima`."""
 
 
 class Progress(NamedTuple):
@@ -110,6 +104,8 @@ class Schedule:
         else:
             earlier = map_tensors(Tensor.clone, earlier)
         self.carry, self.last, self.groups, self.seen, self.refits, held, self.misfit = earlier
+        if self.last and self.last.optima and self.last.optima[0].shape[1] != kept_optima(options):
+            self.last = self.last._replace(optima=None)  # `starts` has changed in mid-stream
         self.rows, self.offset = problem.each_rows(held), held.length if held else 0
         observed = ~self.rows.y.isnan().all(2)
         self.number = observed.cumsum(1) + (self.seen - observed[:, : self.offset].sum(1))[:, None]
@@ -118,6 +114,8 @@ class Schedule:
         """The least stretch of the standard errors, which is above one for short series."""
         self.revised = self.rows.y.new_full((problem.count,), torch.nan)
         """The log-likelihood of the held rows, where the burn-in has been fitted anew."""
+        self.restarted = torch.zeros_like(problem.everyone, dtype=torch.bool)
+        """The series that were lost, and whose earlier rows a refit has run over again."""
 
     def run(self) -> Progress:
         (counts, usual), length = refit_counts(self.options), self.rows.length
@@ -160,13 +158,18 @@ class Schedule:
                 done[series[~waiting]] = len(counts)
 
     def _loose(self, series: Tensor) -> Tensor:
-        """Whether a parameter is still too uncertain for linearised steps to follow the fit."""
+        """Whether linearised steps could not yet follow the fit.
+
+        That is so while a parameter is very uncertain. It is so too while there may be no process
+        noise at all: its estimate then keeps falling, and the early rows gain in information.
+        """
         errors = diagonal(scaled_inverse(self.carry.belief.information[series])).sqrt()
         loose = errors > LINEAR * self.last.penalty.scale[series]
+        parameters = self.estimands.parameters(errors)
+        process = self.estimands.layout.log_variances(errors, "process_cov")
+        quiet = (Z95 * errors[:, process] > 1).all(1) & process.any() & parameters.any()
         steady = not self.online.system.tracked
-        return (
-            (loose & self.estimands.parameters(errors)).any(1) & self.last.fitted[series] & steady
-        )
+        return ((loose & parameters).any(1) | quiet) & self.last.fitted[series] & steady
 
     def _forgetting(self, series: Tensor) -> Tensor | None:
         factor = self.options.forgetting
@@ -251,64 +254,42 @@ class Schedule:
         ratio = torch.maximum(ratio, self.least[series] ** 2)
         return inverse, ratio.nan_to_num(1.0).clamp(min=1).sqrt()
 
-    def _search(
-        self, objective: Objective, series: Tensor, fit: Fit, cold: Tensor, stage: int
-    ) -> tuple[Tensor, Optima]:
-        """Improve `fit` from other starts. Returns whether they agree, and the minima found.
-
-        They cost ten times as much as a refit. Once they have agreed, they are tried again only
-        when the new rows move the estimate by more than chance would, or while it is doubtful.
-        """
-        options, estimands = self.options, self.estimands
-        optima, agreed = only(fit, max(options.starts, 2)), torch.zeros_like(fit.converged)
-        wide = doubtful(objective, estimands, fit) | (options.starts > 1)
-        due, starts = wide, cold[:, :0]
-        if stage:
-            move = fit.theta - self.last.psi[series]
-            distance = (move[:, None] @ fit.information @ move[..., None])[:, 0, 0]
-            agreed = self.last.agreed[series] & fit.converged & (distance < move.shape[1] + _CHANCE)
-            due, starts = ~agreed | wide & (stage % _DOUBLING == 0 or options.starts > 1), cold
-            if self.last.optima is not None:
-                optima = Optima(*(v[series] for v in self.last.optima))
-                rival = choose(~optima.undecided, torch.nan, optima.theta[:, 1:2])
-                starts = torch.cat([starts, rival], 1) if optima.undecided.any() else starts
-        if not len(index := due.nonzero()[:, 0]):
-            return agreed, optima
-        starts = torch.cat([starts, exchanged(objective, estimands, fit, cold, wide)], 1)
-        if wide[index].any():
-            count = max(options.starts, _STARTS)
-            more = scattered(estimands, objective.penalty, cold[:, :1], count, options.seed + stage)
-            starts = torch.cat([starts, choose(~wide, torch.nan, more[:, 1:])], 1)
-        found, agreed[index] = compared(objective, estimands, fit, index, starts[index])
-        kept = map_tensors(lambda v: v[:, : optima.new.shape[1]], found)
-        return agreed & (stage > 0), assign(optima, index, kept, len(series))
-
-    def _refit(self, series: Tensor, end: Tensor, stage: int, again: Tensor | None) -> None:
-        """Fit on rows up to `end`, and run over them at the new estimates.
-
-        That run gives the history of the burn-in, and of the rows marked `again`.
-        """
-        problem, model, zero = self.problem, self.online.filter, torch.zeros_like(end)
-        rows, known = window(select(self.rows, series), zero, end).rows, select(problem.p, series)
-        penalty, starts = first_guesses(
-            problem, self.estimands, rows, known, tuple(model.system.tracked.slices)
-        )
+    def _fit(self, series: Tensor, end: Tensor, stage: int) -> tuple[Objective, Fit, Searched]:
+        """The minimum on the rows up to `end`, after `stage` earlier refits."""
+        problem, estimands, last = self.problem, self.estimands, self.last
+        rows = window(select(self.rows, series), torch.zeros_like(end), end).rows
+        known, drifting = select(problem.p, series), tuple(self.online.system.tracked.slices)
+        penalty, starts = first_guesses(problem, estimands, rows, known, drifting)
+        warm, before = starts, None
         if stage:  # a scale that the data have widened stays so
-            penalty = no_tighter(penalty, select(self.last.penalty, series), self.estimands)
+            penalty = no_tighter(penalty, select(last.penalty, series), estimands)
+            warm = self.carry.belief.psi[series, None]
+            before = select(Searched(last.psi, last.agreed, last.optima), series)
         objective = Objective(
             problem, self.summing, rows, known, penalty, forgetting=self._forgetting(series)
         )
-        warm = self.carry.belief.psi[series, None] if stage else starts
         fit = objective.minimize(warm, REFIT if stage else ROUGH).best_of(warm.shape[1])
-        fit = loosened(objective, self.estimands, fit)
-        if stage % _DOUBLING == 0:
-            fit = resurveyed(objective, self.estimands, fit)
-        agreed, optima = self._search(objective, series, fit, starts, stage)
+        fit = loosened(objective, estimands, fit)
+        if stage % DOUBLING == 0:
+            fit = resurveyed(objective, estimands, fit)
+        found = Rivals(objective, estimands, self.options, stage).search(fit, starts, before)
         if not stage:
             few = (~rows.y.isnan()).sum((1, 2)) < READINGS_EACH * starts.shape[2]
             few = few & (self.number[series, -1] < self.options.burn_in) & fit.cost.isfinite()
             if few.any():
                 fit, self.least[series] = profiled(objective, fit, starts, few.nonzero()[:, 0])
+        return objective, fit, found
+
+    def _refit(self, series: Tensor, end: Tensor, stage: int, again: Tensor | None) -> None:
+        """Fit on rows up to `end`, and run over them at the new estimates.
+
+        That run gives the history of the burn-in, of the rows marked `again`, and of all the rows
+        of a series that the filter had lost.
+        """
+        problem, model, zero = self.problem, self.online.filter, torch.zeros_like(end)
+        earlier = map_tensors(lambda v: v[series], self.carry) if stage else None
+        objective, fit, found = self._fit(series, end, stage)
+        rows, known = objective.rows, objective.known
         information = objective.information(fit, self.estimands.parameters(fit.theta))
         start = problem.apply((model, "start"), model.start, At(known, fit.theta))
         surprises = torch.zeros_like(fit.cost) if model.system.tracked else None
@@ -321,11 +302,11 @@ class Schedule:
             extra_curvature=information - fit.information,
             stretch=torch.ones_like(fit.theta),
             fitted=fit.cost.isfinite(),
-            agreed=agreed,
+            agreed=found.agreed,
             flat=~varied(rows.y)[:, -1],
             effort=objective.effort,
             unread=rows.y.isnan().all(1),
-            optima=tuple(optima),
+            optima=found.optima,
         )
         self.carry, self.last = assign(
             (self.carry, self.last), series, (carry, refit), problem.count
@@ -335,6 +316,14 @@ class Schedule:
         carry, terms, seen = self._scan(series, zero, end, False, False)
         self._add(series, terms, seen)
         self.last.stretch[series] = self.covariance(series)[1]
-        if not stage or (again is not None and again[series].any()):
-            carry = self._scan(series, zero, end, False, True if again is None else again)[0]
+        if again is not None and again[series].any():
+            self._scan(series, zero, end, False, again)
+        afresh = zero == 0
+        if earlier is not None:
+            afresh = lost(earlier, carry, objective.penalty, objective.layout)
+            if again is not None and self.misfit is not None:
+                afresh |= again[series, end - 1] & self.misfit.too_large[series]
+        if afresh.any():
+            self._scan(series[afresh], zero[afresh], end[afresh], False, True)
+            self.restarted[series[afresh]] = stage > 0
         assign(self.carry, series, carry, problem.count)

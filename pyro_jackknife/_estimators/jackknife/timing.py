@@ -10,6 +10,8 @@ from ..._data.rows import Row
 
 _GROWTH = 1.25
 """Of the data between refits. The online steps keep up with the minimum over so much."""
+DOUBLING = 3
+"""The data double in so many refits."""
 _MEMORIES = 1.5
 """With forgetting, a refit after more memories has no more data, and may leave a good minimum."""
 _OVERTIME = 25

@@ -1,0 +1,85 @@
+"""Bad guesses, rival minima and lost filters, in cells of the calibration grid."""
+
+import warnings
+
+import pytest
+import torch
+
+import pyro_jackknife as pj
+from benchmarks.calibration import WIDEST, Cascade, Cell, TwoExponentials, cells, problem, score
+from benchmarks.families import Gompertz, OralDose, Radar, Ricker, Saturating
+
+from ..common import close
+
+
+def dosed(factors, rows=200):
+    """With no process noise, swapping the rates and scaling the dose gives the same readings."""
+    model, _, _, (y, times), _ = problem(Cell(OralDose, rows, 1, True, factors, False, False), 1)
+    return model, y[:8], times
+
+
+@pytest.mark.parametrize(
+    ("factors", "uptake"), [([0.22, 0.47], [1.2, 0.2]), ([0.23, 1.9], [0.2, 1.2])]
+)
+def test_of_two_rates_that_can_swap_the_guesses_give_the_order_and_the_user_is_told(
+    factors, uptake
+):
+    model, y, times = dosed(factors)
+    with pytest.warns(pj.FilterWarning, match="8 series can be fitted about as well"):
+        fit = pj.JackknifeFilter(model).run(y, times)
+    close(fit.modes["uptake"][:, 0], fit.params["uptake"], 1e-12)
+    close(fit.modes["uptake"] / torch.tensor(uptake), 1.0, 0.15)
+
+
+def test_a_known_dose_leaves_no_rival():
+    model, y, times = dosed([0.23, 1.9])
+    model.initial_mean, model.initial_cov = torch.tensor([0.0, 100.0]), 0.0
+    close(pj.JackknifeFilter(model).run(y, times).params["uptake"], 1.2, 0.1)
+
+
+def test_the_choice_of_minimum_depends_on_neither_chunks_nor_batch_mates():
+    model, y, times = dosed([0.22, 0.47])
+    method = pj.JackknifeFilter(model)
+    with warnings.catch_warnings(action="ignore"):
+        whole, first = method.run(y, times), method.run(y[3, :70], times[:70])
+        rest = method.run(y[3, 70:], times[70:], state=first.state)
+        wider = pj.JackknifeFilter(model, starts=4).run(y[3, 70:], times[70:], state=first.state)
+    close(rest.modes["uptake"], whole.modes["uptake"][3], 1e-6)
+    close(wider.params["uptake"], whole.params["uptake"][3], 0.01)
+
+
+@pytest.mark.slow
+def test_a_filter_that_was_lost_leaves_no_wild_states_behind():
+    cell = next(c for c in cells(1503) if c.kind is Ricker and c.rows == 2000)  # a chaotic guess
+    model, _, x, (y, times), _ = problem(cell, 1503)
+    fit = pj.JackknifeFilter(model).run(y, times, on_failure="ignore")
+    ok = torch.tensor([s == "ok" for s in fit.status])
+    assert ok.sum() >= 80 and any("found them again" in note for note in fit.notes)
+    assert fit.log_likelihood[ok].isfinite().all()
+    assert (fit.mean - x)[ok].abs().max() < 1e3  # left in the history, they reach 1e140
+
+
+def missed(cell, figure):
+    return pytest.param(cell, marks=pytest.mark.xfail(reason=f"{figure}; see docs/calibration.md"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "cell",
+    [
+        Cell(TwoExponentials, 200, 1, False, [4.5, 4.7], False, False),
+        Cell(TwoExponentials, 200, 2, True, [0.26, 0.47], False, False),
+        Cell(Saturating, 200, 2, True, [3.1], False, False),  # the guess explodes
+        Cell(Cascade, 10, 1, False, [0.56, 4.8, 0.28], False, False),  # and so does this one
+        Cell(Gompertz, 2000, 0.5, True, [0.29, 1.7], False, False),
+        Cell(Radar, 200, 1, False, [], True, True),
+        missed(Cell(OralDose, 2000, 1, False, [0.35, 2.4], True, False), "covers 0.00"),
+        missed(Cell(Ricker, 2000, 0.5, False, [1.7, 0.4], False, False), "covers 0.58"),
+        missed(Cell(Radar, 20, 2, True, [], True, True), "covers 0.82"),
+        missed(Cell(OralDose, 50, 1, True, [1, 1], False, False), f"twice as wide, not {WIDEST}"),
+    ],
+    ids=lambda cell: f"{cell.kind.__name__}, {cell.rows} rows, {cell}",
+)
+def test_cells_of_the_grid(cell):
+    with warnings.catch_warnings(action="ignore"):
+        assert not (found := score(cell, 1)).misses(cell.rows), found
