@@ -76,12 +76,14 @@ def no_tighter(penalty: Penalty, other: Penalty, estimands: Estimands) -> Penalt
     return raised.widened(other.scale.where(wider, scale))
 
 
-def resurveyed(objective: Objective, estimands: Estimands, fit: Fit) -> Fit:
-    """The fit once the hidden states' units have been found again, at the fitted parameters."""
+def resurveyed(objective: Objective, estimands: Estimands, fit: Fit, which: Tensor) -> Fit:
+    """The fit once some series' hidden states have been given units by the fitted parameters."""
     system, penalty = objective.summing.system, objective.penalty
+    if system.n <= len(system.observed) or not which.any():
+        return fit
     errors = diagonal(scaled_inverse(fit.information)).sqrt()
-    known = estimands.parameters(errors) & (errors < _DETERMINED * penalty.scale)
-    if system.n <= len(system.observed) or not known.any():
+    known = estimands.parameters(errors) & (errors < _DETERMINED * penalty.scale) & which[:, None]
+    if not known.any():
         return fit
     given = objective.problem, estimands, objective.rows, objective.known
     other = first_guesses(*given, better=fit.theta.where(known, torch.nan))[0]

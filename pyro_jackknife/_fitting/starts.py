@@ -124,14 +124,15 @@ def first_guesses(
     """
     guesses, y, layout = _Guesses(estimands, rows), rows.y, estimands.layout
     center, scale, at = guesses.center, guesses.scale, guesses.at
+    spread = spread_of(y)
     guesses.ask(problem.settings.model)
-    guesses.set_variances(center, "observation_cov", (_NOISE_SHARE * spread_of(y).jump).log())
+    guesses.set_variances(center, "observation_cov", (_NOISE_SHARE * spread.jump).log())
     span = rows.duration(problem.system.kind == "transition").sum(1)
     gap = (span / ((~y.isnan()).any(2).sum(1) - 1).clamp(min=1)).to(y.dtype)[:, None]
     gap, turning, moves = torch.where(gap > 0, gap, 1.0), torch.full_like(center, TURNING_POINT), []
     if any(map(estimands.is_unset, ("initial_mean", Auxiliary.OFFSET, "process_cov"))):
         assumed = center.clone() if better is None else center.where(better.isnan(), better)
-        survey = Survey(problem, rows, p.given(layout.public.decode(assumed)))
+        survey = Survey(problem, rows, p.given(layout.public.decode(assumed)), spread)
         if not estimands.is_unset("initial_mean"):
             states = survey.path(None, 1)["mean"]
         elif "initial_mean" in guesses.told:

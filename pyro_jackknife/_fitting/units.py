@@ -18,7 +18,7 @@ from .._ops.nested import Tensors, map_tensors
 from .derivatives import At
 from .objective import noise_free, scan_lanes
 from .penalty import WIDTH
-from .readings import Spread, spread_of
+from .readings import Spread
 
 _MAGNITUDES = (0.0, 1.0, -1.0, *(10.0**k for k in (-2, 2, -4, 4, -6, 6, -9, 9)))
 """Where to look for a state that matches a reading. Ties go to the earliest."""
@@ -50,9 +50,9 @@ class Survey:
     problem: Problem
     rows: Row
     p: Parameters
+    spread: Spread
 
     def __post_init__(self) -> None:
-        self.spread: Spread = spread_of(self.rows.y)
         self.series = torch.arange(len(self.rows.y), device=self.rows.y.device)
 
     def _observed(self, x: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
@@ -75,7 +75,7 @@ class Survey:
     def matching_states(self) -> Tensor:
         """The states `(series, k, n)` whose `observe` is nearest the first reading, and others."""
         system, size = self.problem.system, self.spread.size
-        used = slice(1 if system.affine("observe") else None)
+        used = slice(1 if (affine := system.affine("observe")) else None)
         targets, magnitudes = self.spread.samples[:, used], size.new_tensor(_MAGNITUDES[used])
         series = self.series.repeat_interleave(targets.shape[1] * len(magnitudes))
         goals = targets.flatten(0, 1).repeat_interleave(len(magnitudes), 0)
@@ -89,6 +89,10 @@ class Survey:
             return residual.square().sum(1) / 2, (residual[:, None] @ jacobian)[:, 0], information
 
         starts = magnitudes.repeat(targets.shape[:2].numel())[:, None].repeat(1, system.n)
+        if affine:  # one Newton step is exact, and leaves hidden states at zero
+            _, gradient, information = evaluate(starts, self.series)
+            information = information + torch.diag_embed(diagonal(information) == 0)
+            return -torch.linalg.solve_ex(information, gradient[..., None]).result.mT.nan_to_num()
         fit = levenberg_marquardt(evaluate, starts, Search(tolerance=1e-12, trials=40))
         best = fit._replace(cost=fit.cost.clamp(min=_MATCHED)).best_of(len(magnitudes))
         return best.theta.unflatten(0, targets.shape[:2])

@@ -101,18 +101,20 @@ class Rivals:
         """Replace `fit`, in place, where another start leads to a better one.
 
         The `cold` starts cost ten times as much as a refit. Once they have agreed, they are tried
-        again only when the new rows move the estimate by more than chance would, or while the fit
-        is doubtful.
+        again only when the new rows move the estimate by more than chance would. A doubtful fit
+        gets scattered starts too, each time that the data have doubled.
         """
         asked, agreed = self.options.starts, torch.zeros_like(fit.converged)
         optima = Optima.only(fit, kept_optima(self.options))
-        due = wide = self._doubtful(fit) | (asked > 1)
+        due = wide = agreed | (asked > 1)
+        if self.stage % DOUBLING == 0:
+            due = wide = wide | self._doubtful(fit)
         starts = [cold[:, :0]]
         if before is not None:
             move = fit.theta - before.psi
             distance = (move[:, None] @ fit.information @ move[..., None])[:, 0, 0]
             agreed = before.agreed & fit.converged & (distance < move.shape[1] + _CHANCE)
-            due, starts = ~agreed | wide & (self.stage % DOUBLING == 0 or asked > 1), [cold]
+            due, starts = ~agreed | wide, [cold]
             if before.optima is not None:
                 optima = Optima(*map(Tensor.clone, before.optima))
             if optima.undecided.any():
@@ -180,11 +182,11 @@ class Rivals:
         Of minima that the data cannot tell apart, it is the nearest to the guesses. Also returns
         whether the starts agreed.
         """
-        every = map_tensors(
-            lambda own, v: torch.cat([own[:, None], v.unflatten(0, starts.shape[:2])], 1),
-            fit.take(index),
-            self.objective.minimize(starts, REFIT, series=index),
-        )
+        rows, places = (~starts.isnan().any(2)).nonzero().T
+        found = self.objective.minimize(starts[rows, places, None], REFIT, series=index[rows])
+        every = map_tensors(lambda v: v[index, None].repeat_interleave(1 + starts.shape[1], 1), fit)
+        for whole, part in zip(every, found, strict=True):  # a missing start repeats the fit
+            whole[rows, 1 + places] = part
         penalty = map_tensors(lambda v: v[index], self.objective.penalty)
         process = self.estimands.layout.log_variances(starts, "process_cov")
 

@@ -254,6 +254,12 @@ class Schedule:
         ratio = torch.maximum(ratio, self.least[series] ** 2)
         return inverse, ratio.nan_to_num(1.0).clamp(min=1).sqrt()
 
+    def _unsettled(self, series: Tensor, stage: int) -> Tensor:
+        """Whether a fit may yet tell much more of the hidden states than the last one did."""
+        if not stage or self.last.unread is None:
+            return torch.ones_like(series, dtype=torch.bool)
+        return ~self.last.agreed[series] | self.last.unread[series].any(1)
+
     def _fit(self, series: Tensor, end: Tensor, stage: int) -> tuple[Objective, Fit, Searched]:
         """The minimum on the rows up to `end`, after `stage` earlier refits."""
         problem, estimands, last = self.problem, self.estimands, self.last
@@ -271,7 +277,7 @@ class Schedule:
         fit = objective.minimize(warm, REFIT if stage else ROUGH).best_of(warm.shape[1])
         fit = loosened(objective, estimands, fit)
         if stage % DOUBLING == 0:
-            fit = resurveyed(objective, estimands, fit)
+            fit = resurveyed(objective, estimands, fit, self._unsettled(series, stage))
         found = Rivals(objective, estimands, self.options, stage).search(fit, starts, before)
         if not stage:
             few = (~rows.y.isnan()).sum((1, 2)) < READINGS_EACH * starts.shape[2]
@@ -300,7 +306,7 @@ class Schedule:
             penalty=objective.penalty,
             psi=fit.theta,
             extra_curvature=information - fit.information,
-            stretch=torch.ones_like(fit.theta),
+            stretch=self.last.stretch[series] if stage else torch.ones_like(fit.theta),
             fitted=fit.cost.isfinite(),
             agreed=found.agreed,
             flat=~varied(rows.y)[:, -1],
@@ -315,7 +321,10 @@ class Schedule:
             sums.index_fill_(0, series, 0)
         carry, terms, seen = self._scan(series, zero, end, False, False)
         self._add(series, terms, seen)
-        self.last.stretch[series] = self.covariance(series)[1]
+        # The members cost a third of a refit, and their verdict lasts while the minimum does.
+        stale = series if stage % DOUBLING == 0 else series[~found.agreed]
+        if len(stale):
+            self.last.stretch[stale] = self.covariance(stale)[1]
         if again is not None and again[series].any():
             self._scan(series, zero, end, False, again)
         afresh = zero == 0

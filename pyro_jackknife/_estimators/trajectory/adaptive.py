@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._data.rows import Row
 from ..._fitting.modes import Modes
 from ..._fitting.objective import Objective
+from ..._fitting.readings import spread_of
 from ..._fitting.units import Survey
 from ..._ops.batches import choose, for_each, select
 from ..._ops.factors import diagonal, masked, scaled_inverse, symmetric_factor
@@ -40,7 +41,7 @@ class Adaptive(Window):
         initial = torch.func.vmap(lambda p: problem.system.initial(unflatten(p))[0])
         state, zero = initial(flatten(for_each(p, len(series)))), torch.zeros_like(series)
         center = torch.cat([state, fit.theta[:, self.index]], 1)
-        scale = Survey(problem, rows, p).units(state[:, None]).scale
+        scale = Survey(problem, rows, p, spread_of(rows.y)).units(state[:, None]).scale
         members = center[:, None].repeat(1, self.options.members, 1)
         self.lanes = Lanes(
             statistics=Statistics(members, center, *[zero] * 5),
