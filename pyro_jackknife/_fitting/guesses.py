@@ -78,10 +78,9 @@ def no_tighter(penalty: Penalty, other: Penalty, estimands: Estimands) -> Penalt
 
 def resurveyed(objective: Objective, estimands: Estimands, fit: Fit, which: Tensor) -> Fit:
     """The fit once some series' hidden states have been given units by the fitted parameters."""
-    system, penalty = objective.summing.system, objective.penalty
-    if system.n <= len(system.observed) or not which.any():
+    if not (objective.has_hidden_states and which.any()):
         return fit
-    errors = diagonal(scaled_inverse(fit.information)).sqrt()
+    penalty, errors = objective.penalty, diagonal(scaled_inverse(fit.information)).sqrt()
     known = estimands.parameters(errors) & (errors < _DETERMINED * penalty.scale) & which[:, None]
     if not known.any():
         return fit

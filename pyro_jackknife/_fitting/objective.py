@@ -91,6 +91,11 @@ class Objective:
     def layout(self) -> ParameterLayout:
         return self.summing.filter.layout
 
+    @property
+    def has_hidden_states(self) -> bool:
+        """Whether there are more states than one row can show."""
+        return self.summing.system.n > len(self.summing.system.observed)
+
     def _scan(
         self, step: FilterStep[B, P], p: P, series: Tensor, weight: Tensor | None
     ) -> Filtered[B]:

@@ -1,8 +1,9 @@
-"""Intervals for a series too short to say how much of its scatter is process noise.
+"""Intervals for a series that cannot say how much of its scatter is process noise.
 
 With a dozen readings the penalty on small variances outweighs the data, and process noise takes the
-place of a real component. So the fit is repeated with that penalty lightened by degrees. Those fits
-are points on the profile likelihood of the process noise, and the intervals span them all.
+place of a real component. With many, it can still drag loose parameters to where they hide the
+noise. So the fit is repeated with that penalty lightened by degrees. Those fits are points on the
+profile likelihood of the process noise, and the intervals span them all.
 """
 
 from dataclasses import replace
@@ -30,6 +31,10 @@ _EVIDENCE = 1.0
 _TEMPER = 0.25
 """The weight of a fit's lower likelihood against it. So few readings often favour no process noise
 by chance, and at full weight the intervals covered 0.75 to 0.89 of the time."""
+_LOOSE = 0.2
+"""In scales. A parameter with a larger standard error can be dragged far along a curved ridge."""
+_PULL = 0.25
+"""In standard errors. A smaller bias costs a 95% interval under a hundredth of its coverage."""
 
 
 class Short(NamedTuple):
@@ -51,6 +56,17 @@ def _data_cost(fit: Fit, penalty: Penalty) -> Tensor:
 def _student(freedom: Tensor) -> Tensor:
     """The ratio of Student's 97.5% point to the normal's, by Fisher's expansion."""
     return 1 + 1.21 / freedom + 1.44 / freedom**2
+
+
+def pulled(objective: Objective, fit: Fit, parameters: Tensor) -> Tensor:
+    """The series in which the penalty on process variances drags a loose parameter along."""
+    penalty, inverse = objective.penalty, scaled_inverse(fit.information)
+    errors = diagonal(inverse).sqrt()
+    if not (loose := parameters & (errors > _LOOSE * penalty.scale)).any():
+        return loose.any(1)
+    process = objective.layout.log_variances(fit.theta, "process_cov")
+    push = penalty.variance_penalty * process * (penalty.center - fit.theta).clamp(-1, 1)
+    return (loose & ((inverse * push[:, None]).abs().sum(2) > _PULL * errors)).any(1)
 
 
 def profiled(objective: Objective, fit: Fit, cold: Tensor, index: Tensor) -> Short:

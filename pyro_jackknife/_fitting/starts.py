@@ -93,9 +93,7 @@ class _Guesses:
     def place_state(self, survey: Survey, states: Tensor, units: Units) -> list[Tensor]:
         """Guess the initial state. Returns the moves from it to further starts."""
         at, told, hidden = self.at["initial_mean"], "initial_mean" in self.told, units.hidden
-        x, scale = (
-            (states[:, 0], units.scale) if told else survey.apportioned(states[:, 0], units.scale)
-        )
+        x, scale = (states[:, 0], units.scale) if told else survey.apportioned(states[:, 0], units)
         positive = torch.tensor(survey.problem.system.positive_states, device=x.device)
         above = torch.where(hidden, _HIDDEN_START, _SEEN_START) * scale
         # A first reading beyond the range of `observe` sends its state far off. So a typical state

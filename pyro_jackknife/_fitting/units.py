@@ -41,6 +41,8 @@ class Units(NamedTuple):
     """The variance of its change from row to row, if it alone moved them."""
     hidden: Tensor
     """Whether a single reading does not respond to it."""
+    felt: Tensor
+    """Whether each output responds to it at the first state, `(series, m, n)`."""
 
 
 @dataclass
@@ -117,9 +119,8 @@ class Survey:
         slopes = self._observed(
             states.flatten(0, 1), self.series.repeat_interleave(states.shape[1])
         )[1]
-        response = (
-            slopes.mT.abs().nan_to_num(0.0, 0.0).unflatten(0, states.shape[:2]).median(1).values
-        )
+        slopes = slopes.unflatten(0, states.shape[:2])
+        response = slopes.mT.abs().nan_to_num(0.0, 0.0).median(1).values
         if (hidden := (response == 0).all(2)).any():
             later = self.path(x)["response"].abs().nan_to_num(0.0, 0.0)
             for found in ((later * self._early()[..., None, None]).amax(1), later.amax(1)):
@@ -131,19 +132,19 @@ class Survey:
         jump = (spread.jump[:, None] / response**2).amin(2)
         size = torch.where(x == 0, 1.0, x.abs())
         jump = jump.where(jump.isfinite(), (_UNSEEN_JUMP * size) ** 2)
-        return Units(scale.where(scale.isfinite(), size), jump, hidden)
+        return Units(scale.where(scale.isfinite(), size), jump, hidden, slopes[:, 0] != 0)
 
-    def apportioned(self, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    def apportioned(self, x: Tensor, units: Units) -> tuple[Tensor, Tensor]:
         """The first state and its scale, where a reading gives only a sum of several states.
 
         One reading's split of that sum is arbitrary, so each part is as uncertain as it is large.
         In a linear model, least squares on the early readings tells the parts apart.
         """
-        system, y = self.problem.system.integrated(), self.rows.y
+        system, y, scale = self.problem.system.integrated(), self.rows.y, units.scale
         if system.n == 1:
             return x, scale
         read = (self._early()[..., None] & ~y.isnan()).any(1)
-        seen = (self._observed(x, self.series)[1] != 0) & read[..., None]
+        seen = units.felt & read[..., None]
         summed = (seen.any(1).sum(1) > seen.any(2).sum(1))[:, None]
         scale = torch.where(summed, torch.maximum(scale, x.abs()), scale)
         if not (summed.any() and system.affine(system.kind) and system.affine("observe")):

@@ -80,7 +80,10 @@ _TABLE: dict[str, tuple[type, str]] = {
     "JackknifeCarry": (JackknifeCarry, "progress readings cov watch handover"),
     "Progress": (Progress, "carry refit groups seen refits held misfit"),
     "Estimating": (Estimating, "filter psi information surprises"),
-    "Refit": (Refit, "penalty psi extra_curvature stretch fitted agreed flat effort unread optima"),
+    "Refit": (
+        Refit,
+        "penalty psi extra_curvature stretch fitted agreed flat effort unread optima least",
+    ),
     "Misfit": (Misfit, "squares readings products pairs last"),
     "Terms": (Terms, "gradient information"),
     "TrajectoryCarry": (TrajectoryCarry, "lanes window handover"),

@@ -118,7 +118,7 @@ class Block(NamedTuple):
 
     @property
     def size(self) -> int:
-        return math.prod(self.free_shape)
+        return _size(self)
 
     def _transform(self) -> Transform:
         if self.kind == "positive_definite":
@@ -230,6 +230,11 @@ def make_block(name: str, shape: tuple[int, ...], constraint: Constraint) -> Blo
     return Block(name, tuple(shape), "bounded", *sides)
 
 
+@functools.lru_cache(maxsize=1024)
+def _size(block: Block) -> int:
+    return math.prod(block.free_shape)
+
+
 class Auxiliary(StrEnum):
     """Unknowns that an estimator adds to the model's, under names that no attribute can have."""
 
@@ -265,7 +270,7 @@ class ParameterLayout(tuple[Block, ...]):
 
     def marks(self, like: Tensor, test: Callable[[Block], object]) -> Tensor:
         """Which coordinates belong to a block that passes a test."""
-        found = [bool(test(block)) for block in self for _ in range(block.size)]
+        found = [mark for block in self for mark in [bool(test(block))] * block.size]
         return torch.tensor(found, dtype=torch.bool, device=like.device)
 
     def log_variances(self, like: Tensor, name: str | None = None) -> Tensor:

@@ -1,5 +1,6 @@
 """Bad guesses, rival minima and lost filters, in cells of the calibration grid."""
 
+import functools
 import warnings
 
 import pytest
@@ -9,7 +10,7 @@ import pyro_jackknife as pj
 from benchmarks.calibration import WIDEST, Cascade, Cell, TwoExponentials, cells, problem, score
 from benchmarks.families import Gompertz, OralDose, Radar, Ricker, Saturating
 
-from ..common import close
+from ..common import close, make, tensor, unknown
 
 
 def dosed(factors, rows=200):
@@ -57,6 +58,46 @@ def test_a_filter_that_was_lost_leaves_no_wild_states_behind():
     assert ok.sum() >= 80 and any("found them again" in note for note in fit.notes)
     assert fit.log_likelihood[ok].isfinite().all()
     assert (fit.mean - x)[ok].abs().max() < 1e3  # left in the history, they reach 1e140
+
+
+def house(**values):
+    """Air that is heated and read, and a wall behind it. Only the noise tells three rates apart."""
+
+    def drift(self, t, x):
+        air = self.a * (x[1] - x[0]) + self.g * (t / 4).sin()
+        return torch.stack([air, self.b * (x[0] - x[1]) - self.c * x[1]])
+
+    read = {"observed": ("air",), "observe": lambda self, t, x: x[:1]}
+    return make(states=("air", "wall"), drift=drift, **read, **values)
+
+
+@functools.cache
+def house_fit():
+    truth, times = {"a": 1.0, "g": 2.0, "b": 0.2, "c": 0.05}, torch.arange(150.0) / 2
+    noise = {"process_cov": tensor([0.01, 0.003]), "observation_cov": 0.01}
+    y = pj.simulate(
+        house(initial_mean=0.0, initial_cov=0.0, **noise, **truth), times, batch=50, seed=0
+    )[1]
+    method = pj.JackknifeFilter(house(**{k: unknown(2 * v) for k, v in truth.items()}))
+    with warnings.catch_warnings(action="ignore"):
+        fit = method.run(y, times, on_failure="ignore")
+        first = method.run(y[0, :130], times[:130], on_failure="ignore")
+        rest = method.run(y[0, 130:], times[130:], state=first.state, on_failure="ignore")
+    return truth, fit, rest
+
+
+@pytest.mark.slow
+def test_intervals_on_a_ridge_hold_though_the_penalty_pulls_along_it():
+    truth, fit, _ = house_fit()
+    ok, bands = torch.tensor([s == "ok" for s in fit.status]), fit.quantiles([0.025, 0.975])
+    hits = torch.stack([(bands[k][0] < v) & (v < bands[k][1]) for k, v in truth.items()], 1)
+    assert ok.sum() >= 40 and hits[ok].double().mean() >= 0.85
+
+
+@pytest.mark.slow
+def test_a_stream_keeps_the_wider_intervals_of_its_last_refit():
+    _, fit, rest = house_fit()
+    close(rest.quantiles([0.025])["b"], fit.quantiles([0.025])["b"][:, 0], 1e-6)
 
 
 def missed(cell, figure):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._fitting.identifiability import without_signal
 from ..._fitting.objective import ROUGH, Objective
 from ..._fitting.optima import ranked
 from ..._fitting.readings import tally
@@ -130,20 +129,18 @@ class Rivals:
             optima = assign(optima, index, kept, len(due))
         return Searched(fit.theta, agreed & (before is not None), (*optima,))
 
-    @property
-    def _hidden(self) -> bool:
-        system = self.objective.summing.system
-        return system.n > len(system.observed)
-
     def _doubtful(self, fit: Fit) -> Tensor:
         """The series whose fit is of a kind that often has a better one elsewhere."""
         objective, variances = self.objective, diagonal(scaled_inverse(fit.information))
         errors = variances.sqrt() / objective.penalty.scale
         entangled = (errors > LINEAR) & (variances * diagonal(fit.information) > _ENTANGLED)
-        suspect = (errors > _OPEN) | entangled & self._hidden | ~fit.converged[:, None]
+        parameters, wide_open = self.estimands.parameters(errors), errors > _OPEN
+        suspect = (wide_open | ~parameters).all(1, keepdim=True) | ~fit.converged[:, None]
+        if objective.has_hidden_states:
+            suspect = suspect | entangled | wide_open
         seen, held = tally(objective.rows.y), objective.penalty.on_variances(fit.theta).sum(1)
-        suspect |= without_signal(objective.problem, objective.layout, seen, held - fit.cost)
-        return (suspect & self.estimands.parameters(errors)).any(1)
+        worse_than_constant = held - fit.cost < seen.constant_score
+        return ((suspect | worse_than_constant[:, None]) & parameters).any(1)
 
     def _exchanged(self, fit: Fit, guess: Tensor, due: Tensor, wide: Tensor) -> list[Tensor]:
         """Starts at which parameters have changed places, as two rates behind a hidden state can.
@@ -153,7 +150,7 @@ class Rivals:
         """
         parameters, starts = self.estimands.parameters(guess), []
         transformed = self.estimands.layout.transformed(guess)
-        for kind in (transformed, ~transformed) if self._hidden else ():
+        for kind in (transformed, ~transformed) if self.objective.has_hidden_states else ():
             if len(places := (parameters & kind).nonzero()[:, 0]) < 2:
                 continue
             values, order = fit.theta[:, places].sort(dim=1, stable=True)

@@ -20,7 +20,7 @@ from ..._fitting.misfit import Misfit, misfit
 from ..._fitting.objective import ROUGH, Objective, scan_lanes
 from ..._fitting.penalty import Penalty
 from ..._fitting.readings import varied
-from ..._fitting.short import READINGS_EACH, profiled
+from ..._fitting.short import READINGS_EACH, Short, profiled, pulled
 from ..._fitting.starts import first_guesses
 from ..._fitting.summing import Summing
 from ..._integrate.loop import Carry, first_carry
@@ -29,7 +29,6 @@ from ..._model.estimands import Estimands
 from ..._model.layout import Auxiliary
 from ..._ops.batches import assign, select
 from ..._ops.factors import diagonal, scaled_inverse
-from ..._ops.least_squares import Fit
 from ..._ops.nested import Tensors, map_tensors
 from ..._progress import progress
 from ..._results.diagnostics import Z95
@@ -64,6 +63,8 @@ class Refit(NamedTuple):
     """The outputs that had no reading."""
     optima: tuple[Tensor, Tensor, Tensor] | None = None
     """The fields of `Optima`."""
+    least: Tensor | None = None
+    """The least stretch, which is above one where the penalty on variances led the fit."""
 
 
 class Progress(NamedTuple):
@@ -110,8 +111,6 @@ class Schedule:
         observed = ~self.rows.y.isnan().all(2)
         self.number = observed.cumsum(1) + (self.seen - observed[:, : self.offset].sum(1))[:, None]
         self.history: Tensors = {}
-        self.least = self.rows.y.new_ones(problem.count, estimands.layout.size)
-        """The least stretch of the standard errors, which is above one for short series."""
         self.revised = self.rows.y.new_full((problem.count,), torch.nan)
         """The log-likelihood of the held rows, where the burn-in has been fitted anew."""
         self.restarted = torch.zeros_like(problem.everyone, dtype=torch.bool)
@@ -123,9 +122,8 @@ class Schedule:
         position = torch.full_like(everyone, self.offset)
         if self.last is not None and not self.offset:
             done.fill_(len(counts))  # the earlier rows are gone
-        if self.last is not None and self.problem.rows.y.isnan().all():  # a forecast
-            self.least = self.last.stretch.where(done[:, None] == 0, 1.0)
-        elif (done < len(counts)).any():
+        forecast = self.last is not None and self.problem.rows.y.isnan().all()
+        if not forecast and (done < len(counts)).any():
             self._refits(counts, usual, position)
         self._advance(everyone, position, torch.full_like(position, length))
         self.history = {k: v[:, :-1] for k, v in self.history.items()}
@@ -251,7 +249,8 @@ class Schedule:
             cov, lambda b: b.name in ("initial_mean", Auxiliary.OFFSET)
         )
         ratio = torch.where(first, 1.0, diagonal(cov) / diagonal(inverse))
-        ratio = torch.maximum(ratio, self.least[series] ** 2)
+        if self.last.least is not None:
+            ratio = torch.maximum(ratio, self.last.least[series] ** 2)
         return inverse, ratio.nan_to_num(1.0).clamp(min=1).sqrt()
 
     def _unsettled(self, series: Tensor, stage: int) -> Tensor:
@@ -260,7 +259,7 @@ class Schedule:
             return torch.ones_like(series, dtype=torch.bool)
         return ~self.last.agreed[series] | self.last.unread[series].any(1)
 
-    def _fit(self, series: Tensor, end: Tensor, stage: int) -> tuple[Objective, Fit, Searched]:
+    def _fit(self, series: Tensor, end: Tensor, stage: int) -> tuple[Objective, Short, Searched]:
         """The minimum on the rows up to `end`, after `stage` earlier refits."""
         problem, estimands, last = self.problem, self.estimands, self.last
         rows = window(select(self.rows, series), torch.zeros_like(end), end).rows
@@ -279,12 +278,13 @@ class Schedule:
         if stage % DOUBLING == 0:
             fit = resurveyed(objective, estimands, fit, self._unsettled(series, stage))
         found = Rivals(objective, estimands, self.options, stage).search(fit, starts, before)
-        if not stage:
-            few = (~rows.y.isnan()).sum((1, 2)) < READINGS_EACH * starts.shape[2]
-            few = few & (self.number[series, -1] < self.options.burn_in) & fit.cost.isfinite()
-            if few.any():
-                fit, self.least[series] = profiled(objective, fit, starts, few.nonzero()[:, 0])
-        return objective, fit, found
+        few = (~rows.y.isnan()).sum((1, 2)) < READINGS_EACH * starts.shape[2]
+        led = few & (self.number[series, -1] < self.options.burn_in)
+        if objective.has_hidden_states:
+            led = led | pulled(objective, fit, estimands.parameters(fit.theta))
+        if len(index := (led & fit.cost.isfinite()).nonzero()[:, 0]):
+            return objective, profiled(objective, fit, starts, index), found
+        return objective, Short(fit, torch.ones_like(fit.theta)), found
 
     def _refit(self, series: Tensor, end: Tensor, stage: int, again: Tensor | None) -> None:
         """Fit on rows up to `end`, and run over them at the new estimates.
@@ -293,8 +293,8 @@ class Schedule:
         of a series that the filter had lost.
         """
         problem, model, zero = self.problem, self.online.filter, torch.zeros_like(end)
-        earlier = map_tensors(lambda v: v[series], self.carry) if stage else None
-        objective, fit, found = self._fit(series, end, stage)
+        earlier = map_tensors(lambda v: v.index_select(0, series), self.carry) if stage else None
+        objective, (fit, least), found = self._fit(series, end, stage)
         rows, known = objective.rows, objective.known
         information = objective.information(fit, self.estimands.parameters(fit.theta))
         start = problem.apply((model, "start"), model.start, At(known, fit.theta))
@@ -306,13 +306,14 @@ class Schedule:
             penalty=objective.penalty,
             psi=fit.theta,
             extra_curvature=information - fit.information,
-            stretch=self.last.stretch[series] if stage else torch.ones_like(fit.theta),
+            stretch=torch.ones_like(fit.theta),
             fitted=fit.cost.isfinite(),
             agreed=found.agreed,
             flat=~varied(rows.y)[:, -1],
             effort=objective.effort,
             unread=rows.y.isnan().all(1),
             optima=found.optima,
+            least=least,
         )
         self.carry, self.last = assign(
             (self.carry, self.last), series, (carry, refit), problem.count
@@ -321,10 +322,7 @@ class Schedule:
             sums.index_fill_(0, series, 0)
         carry, terms, seen = self._scan(series, zero, end, False, False)
         self._add(series, terms, seen)
-        # The members cost a third of a refit, and their verdict lasts while the minimum does.
-        stale = series if stage % DOUBLING == 0 else series[~found.agreed]
-        if len(stale):
-            self.last.stretch[stale] = self.covariance(stale)[1]
+        self.last.stretch[series] = self.covariance(series)[1]
         if again is not None and again[series].any():
             self._scan(series, zero, end, False, again)
         afresh = zero == 0
