@@ -28,7 +28,10 @@ def _map(fn: Callable[..., object], tree: object, *others: Any) -> Any:
     if isinstance(tree, Tensor):
         return fn(tree, *others)
     if isinstance(tree, list | tuple):
-        items = [_map(fn, *parts) for parts in zip(tree, *others, strict=True)]
+        if others:
+            items = [_map(fn, *parts) for parts in zip(tree, *others, strict=True)]
+        else:  # a small fit does this thousands of times
+            items = [fn(v) if type(v) is Tensor else _map(fn, v) for v in tree]
         return items if isinstance(tree, list) else getattr(tree, "_make", type(tree))(items)
     if isinstance(tree, dict):
         return {k: _map(fn, v, *[other[k] for other in others]) for k, v in tree.items()}

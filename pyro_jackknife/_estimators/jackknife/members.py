@@ -61,7 +61,11 @@ def _weights(members: int, fraction: float, seed: int) -> Tensor:
 
 
 def _newton(carry: tuple, row: None, total: Terms) -> tuple[tuple, Tensors]:
-    return carry, {"move": -solve(total.information, total.gradient[:, None])[:, 0]}
+    """The information is its lower triangle, row by row."""
+    size = range(len(total.gradient))
+    places = [[max(i, j) * (max(i, j) + 1) // 2 + min(i, j) for j in size] for i in size]
+    information = total.information[torch.tensor(places, device=total.gradient.device)]
+    return carry, {"move": -solve(information, total.gradient[:, None])[:, 0]}
 
 
 def member_cov(
@@ -75,11 +79,13 @@ def member_cov(
         _weights(members, fraction, seed)[:, : groups.gradient.shape[1]].to(curvature),
         [],
     )
+    rows, columns = torch.tril_indices(size := curvature.shape[1], size, device=curvature.device)
     for *own, common in zip(*(v.split(_AT_ONCE) for v in (*groups, curvature)), strict=True):
-        gradient, information = (v.transpose(0, 1).flatten(1) for v in own)
+        lower = own[1].flatten(2).transpose(0, 1)[..., rows * size + columns]
+        gradient, information = own[0].transpose(0, 1).flatten(1), lower.flatten(1)
         totals = Terms(  # the gradient of all the terms and the penalty together is zero
-            ((weights - 1) @ gradient).view(-1, common.shape[1]),
-            torch.addmm(common.flatten(), weights, information).view(-1, *common.shape[1:]),
+            ((weights - 1) @ gradient).view(-1, size),
+            common[:, rows, columns].flatten().addmm(weights, information).view(-1, len(rows)),
         )
         step, engine = Recurrence(_newton, key="members"), problem.settings.engine
         moves = scan(

@@ -104,7 +104,10 @@ class Rivals:
         gets scattered starts too, each time that the data have doubled.
         """
         asked, agreed = self.options.starts, torch.zeros_like(fit.converged)
-        optima = Optima.only(fit, kept_optima(self.options))
+        if before is None or before.optima is None:
+            optima = Optima.only(fit, kept_optima(self.options))
+        else:
+            optima = Optima(*map(Tensor.clone, before.optima))
         due = wide = agreed | (asked > 1)
         if self.stage % DOUBLING == 0:
             due = wide = wide | self._doubtful(fit)
@@ -114,9 +117,7 @@ class Rivals:
             distance = (move[:, None] @ fit.information @ move[..., None])[:, 0, 0]
             agreed = before.agreed & fit.converged & (distance < move.shape[1] + _CHANCE)
             due, starts = ~agreed | wide, [cold]
-            if before.optima is not None:
-                optima = Optima(*map(Tensor.clone, before.optima))
-            if optima.undecided.any():
+            if due.any() and optima.undecided.any():
                 starts.append(choose(~optima.undecided, torch.nan, optima.theta[:, 1:2]))
         if len(index := due.nonzero()[:, 0]):
             starts += self._exchanged(fit, cold[:, 0], due, wide)
