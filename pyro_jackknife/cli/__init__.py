@@ -18,6 +18,7 @@ from . import files, screen
 from .choices import METHODS, chosen_models
 from .fitting import fit, read_batch
 from .flags import parse
+from .several import fit_each
 
 __all__ = ["main"]
 
@@ -34,13 +35,10 @@ def _fitted(args: argparse.Namespace, notices: screen.Notices) -> screen.Report:
         return screen.Report(table, fit(args, first, table))
     if args.method not in METHODS:
         raise DataError(f"--method {args.method} gives no likelihood to rank by. Leave it out.")
-    fits, said = {}, {}
-    for name, model in models.items():
-        with warnings.catch_warnings(record=True) as said[name]:
-            fits[name] = fit(args, model, table)
-    ranking = rank(fits)
-    for warning in said[best := ranking.index[0]]:  # the ranking counts the others' failures
-        notices(warning.message)
+    found = fit_each(args, models, table)
+    ranking = rank(fits := {name: v.result for name, v in found.items()})
+    for message in found[best := ranking.index[0]].warnings:  # the ranking counts other failures
+        notices(message)
     return screen.Report(
         table, fits[best], ranking, None if args.random else rank(fits, by_series=True)
     )

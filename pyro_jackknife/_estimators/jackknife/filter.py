@@ -97,7 +97,8 @@ class JackknifeFilter(Method, Settings):
     refit_until: int = 200
     """Refit on all the data each time they have grown by a quarter, up to this many rows.
 
-    Refits go on to 25 times as many while a parameter is loose, or an output or input is awaited.
+    Refits go on to 25 times as many while a parameter is loose, Q may be zero, or an output or
+    input is awaited.
     """
     fraction: float = 0.8
     """The share of the prediction errors that each member keeps."""
@@ -116,7 +117,10 @@ class JackknifeFilter(Method, Settings):
     seed: int = 0
     """Picks the members' subsets and the starts, which are the same for every series."""
     starts: int = 1
-    """The guess, and points scattered about it, for each refit. `modes` holds the optima."""
+    """The guess, and points scattered about it, for each refit. `modes` holds the optima.
+
+    A doubtful fit gets five in any case.
+    """
 
     _command = "jackknife"
     _resumed_with = ("burn_in", "refit_until", "forgetting", "gate", "drifting")

@@ -1,8 +1,8 @@
 """The course of one run of the jackknife filter: burn-in, online steps, and refits on all data.
 
 Each series follows the schedule by its own count of observed rows. Rows are kept only until every
-series has had its last refit. That is put off, up to a limit, while a parameter is loose or an
-output or input has yet to begin.
+series has had its last refit. That is put off, up to a limit, while a parameter is loose, Q may
+be zero, or an output or input has yet to begin.
 """
 
 import itertools
