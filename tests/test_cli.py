@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import pyro_jackknife as pj
 from benchmarks import published
@@ -211,6 +212,16 @@ def test_several_models_are_ranked_in_one_screenful_and_a_rerun_leaves_nothing_s
     assert fit(NILE, "--model", "local-level", "--out", tmp_path)[0] == 0
     left = {path.name for path in tmp_path.iterdir()}
     assert left == {"estimates.csv", "states.csv", "fit.png", "population.csv", busy}
+
+
+@pytest.mark.slow
+def test_models_fitted_side_by_side_give_the_same_answer_and_notices(fit, tmp_path, monkeypatch):
+    pd.read_csv(PLATE).iloc[:, :4].assign(still=0.1).to_csv(tmp_path / "in.csv", index=False)
+    found = []
+    for threads in (2, 1):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)
+        found.append(fit("--blank", "--model", "logistic", "gompertz", tmp_path / "in.csv"))
+    assert found[0] == found[1] and found[0][2].count("series 'still' is flat") == 1
 
 
 @pytest.mark.parametrize("chunk", [1, 9])
