@@ -218,7 +218,7 @@ def test_several_models_are_ranked_in_one_screenful_and_a_rerun_leaves_nothing_s
 def test_models_fitted_side_by_side_give_the_same_answer_and_notices(fit, tmp_path, monkeypatch):
     pd.read_csv(PLATE).iloc[:, :4].assign(still=0.1).to_csv(tmp_path / "in.csv", index=False)
     found = []
-    for threads in (2, 1):
+    for threads in (2, 1):  # with one, there is no second process
         monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)
         found.append(fit("--blank", "--model", "logistic", "gompertz", tmp_path / "in.csv"))
     assert found[0] == found[1] and found[0][2].count("series 'still' is flat") == 1

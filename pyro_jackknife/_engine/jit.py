@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import llvmlite.binding as llvm
 
-from .._ops.internals import COMPILER
+from .._ops.internals import TRANSFORMS
 
 
 @functools.cache
@@ -52,7 +52,7 @@ class Compiled:
     """The functions of an LLVM module. Their code lives as long as this object."""
 
     def __init__(self, text: str) -> None:
-        with COMPILER:
+        with TRANSFORMS:
             _initialize()
             features = ",".join(("+" if on else "-") + name for name, on in _features().items())
             machine = llvm.Target.from_default_triple().create_target_machine(

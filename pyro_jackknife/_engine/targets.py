@@ -81,8 +81,6 @@ class Program(NamedTuple):
             with TRANSFORMS:
                 kernel = self.kernels.get(layout) or self._build(groups, layout[1], layout[2:])
                 self.kernels[layout] = kernel
-        if isinstance(kernel, ScalarKernel) and kernel.lines:
-            kernel.compile()
         return kernel, table
 
     def _build(self, groups: Groups, width: int, sharing: tuple[int, ...]) -> Kernel:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class _Scored(NamedTuple):
+class Scored(NamedTuple):
     log_likelihood: Tensor
     own: int
     """The unknown numbers that each series has to itself."""
@@ -25,7 +25,7 @@ class _Scored(NamedTuple):
     start: str
 
 
-def _scored(name: str, fit: Result) -> _Scored:
+def scored(name: str, fit: Result) -> Scored:
     if not isinstance(fit, Result) or fit._info.kind != "filtered":
         raise TypeError(f"`{name}` must be the result of a run, and not smoothed or a forecast.")
     run: Rerun = fit._source.run_of()
@@ -60,17 +60,17 @@ def _scored(name: str, fit: Result) -> _Scored:
         )
         start = "given a distribution" if start == "known" and spread.any() else start
     if population is not None:
-        return _Scored(total, 0, population.layout.size, start)
+        return Scored(total, 0, population.layout.size, start)
     pooled = getattr(method, "shared", ())
     shared = len(
         layout.places(
             listed(pooled == "all" or pooled, layout.public.slices.keys() - {"initial_mean"})
         )
     )
-    return _Scored(total, layout.size - shared, shared, start)
+    return Scored(total, layout.size - shared, shared, start)
 
 
-def _check_alike(fits: Mapping[str, Result], scores: dict[str, _Scored]) -> None:
+def _check_alike(fits: Mapping[str, Result], scores: dict[str, Scored]) -> None:
     def data(fit: Result) -> list[Tensor]:
         remarks, parts = (
             fit._source.run_of().data.remarks,
@@ -129,11 +129,16 @@ def rank(fits: Mapping[str, Result], *, by_series: bool = False) -> "pd.DataFram
     and counts those that each fit is `best_for` and has `failed`. `by_series` ranks within each
     series instead.
     """
-    import pandas as pd
-
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError('`fits` must map names to results, as in {"logistic": fit}.')
-    scores = {name: _scored(name, fit) for name, fit in fits.items()}
+    return ranking_of(fits, {name: scored(name, fit) for name, fit in fits.items()}, by_series)
+
+
+def ranking_of(
+    fits: Mapping[str, Result], scores: dict[str, Scored], by_series: bool
+) -> "pd.DataFrame":
+    import pandas as pd
+
     _check_alike(fits, scores)
     first = next(iter(fits.values()))
     readings = (

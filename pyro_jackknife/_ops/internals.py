@@ -22,15 +22,14 @@ from .nested import map_tensors, tensors_in
 F = TypeVar("F", bound=Callable)
 TRANSFORMS = threading.RLock()
 """Held in forward mode and while tracing, whose settings torch shares between all threads."""
-COMPILER = threading.RLock()
-"""Held while LLVM works, so that another thread can trace meanwhile. Of the two, take it last."""
 
 if hasattr(os, "register_at_fork"):
     # A child must not inherit a trace or a compile that another thread is half-way through.
-    for _lock in (COMPILER, TRANSFORMS):  # the last to be registered is taken first
-        os.register_at_fork(
-            before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-        )
+    os.register_at_fork(
+        before=TRANSFORMS.acquire,
+        after_in_parent=TRANSFORMS.release,
+        after_in_child=TRANSFORMS.release,
+    )
 
 
 def in_transform() -> bool:

@@ -11,7 +11,7 @@ import torch
 
 from .. import _early
 from .._errors import DataError, FilterError
-from .._judging.ranking import rank
+from .._judging.ranking import ranking_of
 from .._model.base import outputs_of
 from .._ops.random import seeded
 from . import files, screen
@@ -36,17 +36,22 @@ def _fitted(args: argparse.Namespace, notices: screen.Notices) -> screen.Report:
     if args.method not in METHODS:
         raise DataError(f"--method {args.method} gives no likelihood to rank by. Leave it out.")
     found = fit_each(args, models, table)
-    ranking = rank(fits := {name: v.result for name, v in found.items()})
+    fits, scores = {k: v.result for k, v in found.items()}, {k: v.score for k, v in found.items()}
+    ranking = ranking_of(fits, scores, by_series=False)
     for message in found[best := ranking.index[0]].warnings:  # the ranking counts other failures
         notices(message)
     return screen.Report(
-        table, fits[best], ranking, None if args.random else rank(fits, by_series=True)
+        table,
+        fits[best],
+        ranking,
+        None if args.random else ranking_of(fits, scores, by_series=True),
     )
 
 
 def _run(args: argparse.Namespace, notices: screen.Notices) -> int:
     if args.out is not None:
         files.check_folder(args.out)
+        os.environ.setdefault("MPLBACKEND", "Agg")
     # Whatever the user's model prints must not spoil the table or the JSON.
     with (
         seeded(args.seed),
@@ -55,7 +60,6 @@ def _run(args: argparse.Namespace, notices: screen.Notices) -> int:
     ):
         report = _fitted(args, notices)
     if args.out is not None:
-        os.environ.setdefault("MPLBACKEND", "Agg")
         written = files.write_files(report, args.out)
         print(f"Wrote {', '.join(path.name for path in written)} in {args.out}", file=sys.stderr)
     print(screen.as_json(report) if args.json else screen.as_text(report, args.out), flush=True)

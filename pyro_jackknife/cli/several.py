@@ -1,45 +1,85 @@
 """Fit several models to one file, and keep each one's warnings apart."""
 
 import argparse
-import threading
+import importlib
+import multiprocessing
+import os
+import pickle
+import sys
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import torch
 
 from .._io.tables.reader import SeriesTable
+from .._judging.ranking import Scored, scored
 from .._model.base import StateSpaceModel
+from .._progress import showing
 from .._results.result import Result
+from .choices import MODELS
 from .fitting import fit
 
-_SMALL = 20_000
-"""Readings. So small a fit is mostly tracing and compiling, which two threads can overlap, and an
-interrupt has only a moment to wait for it."""
+_SMALL = 100_000
+"""Readings. So small a fit is mostly Python, which leaves all cores but one idle."""
 
 
 class Fitted(NamedTuple):
     result: Result
+    score: Scored
     warnings: list[str]
+
+
+Fits = dict[str, Fitted]
+
+
+@contextmanager
+def _beside(work: Callable[[], Fits]) -> Iterator[Callable[[], Fits]]:
+    """Do `work` in a forked process. Gives a call that waits for it, and is empty if it failed."""
+    ours, theirs = multiprocessing.Pipe(duplex=False)
+
+    def help_out() -> None:
+        try:
+            torch.set_num_threads(1)  # OpenMP's threads do not survive a fork
+            with showing(False):
+                theirs.send_bytes(pickle.dumps(work()))
+        finally:
+            os._exit(0)
+
+    def collect() -> Fits:
+        with suppress(EOFError, OSError):
+            return pickle.loads(ours.recv_bytes())
+        return {}
+
+    helper = multiprocessing.get_context("fork").Process(target=help_out, daemon=True)
+    with ours:
+        with theirs:
+            helper.start()
+        try:
+            yield collect
+        finally:
+            helper.kill()
+            helper.join()
 
 
 def fit_each(
     args: argparse.Namespace, models: dict[str, StateSpaceModel], table: SeriesTable
-) -> dict[str, Fitted]:
-    said: dict[int, list[str]] = {}
+) -> Fits:
+    def one(name: str) -> Fitted:
+        with warnings.catch_warnings(record=True) as said:
+            result = fit(args, models[name], table)
+        return Fitted(result, scored(name, result), [str(w.message) for w in said])
 
-    def hear(message: object, *_: object, **__: object) -> None:
-        said.setdefault(threading.get_ident(), []).append(str(message))
-
-    @torch.no_grad()
-    def one(model: StateSpaceModel) -> Fitted:
-        result = fit(args, model, table)
-        return Fitted(result, list(dict.fromkeys(said.pop(threading.get_ident(), []))))
-
-    # Other methods may draw from torch's one generator, whose order has to repeat.
+    # Other methods may draw from torch's generator, whose order has to repeat.
     plain = args.method == "jackknife" and not (args.random or args.device or args.scheduler)
-    overlap = plain and table.y.numel() <= _SMALL and torch.get_num_threads() > 1
-    with warnings.catch_warnings(action="always"), ThreadPoolExecutor(2) as pool:
-        warnings.simplefilter("ignore", DeprecationWarning)
-        warnings.showwarning = hear
-        return dict(zip(models, (pool.map if overlap else map)(one, models.values()), strict=True))
+    idle = table.y.numel() <= _SMALL and torch.get_num_threads() > 1
+    forks = sys.platform == "linux" and not multiprocessing.parent_process()
+    lent, found = [name for name in list(models)[1::2] if name in MODELS], Fits()  # these pickle
+    if lent and plain and idle and forks:
+        with _beside(lambda: {name: one(name) for name in lent}) as collect:
+            found = {name: one(name) for name in models if name not in lent}
+            if args.out is not None:  # the wait is time enough for this
+                importlib.import_module("matplotlib.pyplot")
+            found |= collect()
+    return {name: found.get(name) or one(name) for name in models}

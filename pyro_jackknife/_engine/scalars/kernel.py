@@ -4,7 +4,6 @@ import array
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..._ops.internals import COMPILER
 from ..jit import Compiled
 from ..launch import GROUPED, HEADER, OWN, SHARED, Buffer
 from ..tracing.blocks import Blocks
@@ -40,15 +39,10 @@ class ScalarKernel(Emitter):
         self.enter("done")
         head = "define void @kernel(ptr %table, i64 %first, i64 %last, ptr %scratch) {"
         text = [*sorted(self.declarations), head, *self.allocations, *self.lines, "ret void }"]
+        self.compiled = Compiled("\n".join(text))
+        self.function = self.compiled.function("kernel", 4)
         self.operations = len(self.lines)
-        self.lines, self.invariant = text, {}
-
-    def compile(self) -> None:
-        """Once, before the first run. It is a step of its own, since it needs no lock on torch."""
-        with COMPILER:
-            if self.lines:
-                self.compiled = Compiled("\n".join(self.lines))
-                self.function, self.lines = self.compiled.function("kernel", 4), []
+        self.lines, self.invariant = [], {}
 
     def run(self, table: int, first: int, last: int, passes: int) -> None:
         size = passes and passes * self.width * len(self.elements("trail"))
