@@ -116,7 +116,7 @@ def missed(cell, figure):
         Cell(Radar, 200, 1, False, [], True, True),
         missed(Cell(OralDose, 2000, 1, False, [0.35, 2.4], True, False), "covers 0.00"),
         missed(Cell(Ricker, 2000, 0.5, False, [1.7, 0.4], False, False), "covers 0.58"),
-        missed(Cell(Neuron, 20, 1, False, [3, 4, 4.7], False, False), "the few ok cover 0.4"),
+        missed(Cell(Neuron, 20, 1, False, [3, 4, 4.7], False, False), "the few ok cover 0.48"),
         missed(Cell(Radar, 20, 2, True, [], True, True), "covers 0.82"),
         missed(Cell(OralDose, 50, 1, True, [1, 1], False, False), f"twice as wide, not {WIDEST}"),
     ],
