@@ -85,6 +85,7 @@ def test_two_outputs_irregular_times_and_missing_data():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*in a second way")  # a wild start can explain a first outlier
 @pytest.mark.parametrize("name", ["LL", "L3", "OSC", "VDP"])
 def test_heavy_tails(name):
     assert robustness.heavy_tails(200, SEED, name)["R coverage"] >= 0.78
