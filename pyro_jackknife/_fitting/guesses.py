@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .._model.estimands import Estimands
-from .._model.layout import Auxiliary
 from .._ops.factors import diagonal, scaled_inverse
-from .._ops.least_squares import Fit
+from .._ops.least_squares import Fit, Search
+from .._ops.nested import map_tensors
 from .objective import ROUGH, Objective
 from .penalty import WIDTH, Penalty
 from .starts import first_guesses
@@ -50,7 +50,10 @@ def _wanted(penalty: Penalty, fit: Fit, readings: Tensor) -> Tensor:
 
 def loosened(objective: Objective, estimands: Estimands, fit: Fit) -> Fit:
     """The fit once the objective's penalty has been widened, in place, where it has to be."""
-    if not (free := free_scales(estimands, fit.theta)).any():
+    penalty, free = objective.penalty, free_scales(estimands, fit.theta)
+    start = estimands.layout.initial_state(free) & ~estimands.parameters(free)
+    strained = start & ((fit.theta - penalty.center).abs() > WIDTH * penalty.scale)
+    if not (free := free | strained).any():
         return fit
     readings = (~objective.rows.y.isnan()).sum((1, 2))[:, None]
     for _ in range(_ROUNDS):
@@ -67,8 +70,8 @@ def loosened(objective: Objective, estimands: Estimands, fit: Fit) -> Fit:
 def no_tighter(penalty: Penalty, other: Penalty, estimands: Estimands) -> Penalty:
     """With the scales that are free in `other` if larger, and the states' units if far larger."""
     layout, scale = estimands.layout, penalty.scale
-    start = layout.marks(scale, lambda b: b.name in ("initial_mean", Auxiliary.OFFSET))
-    unset, factor = ~estimands.parameters(scale), other.scale / scale
+    start, unset = layout.initial_state(scale), ~estimands.parameters(scale)
+    factor = other.scale / scale
     wider = free_scales(estimands, scale) & (factor > 1) | start & unset & (factor > _MISJUDGED)
     rise = (other.center - penalty.center) * (layout.log_variances(scale, "process_cov") & unset)
     rise = rise.where(rise > 2 * math.log(_MISJUDGED), 0.0)
@@ -77,24 +80,35 @@ def no_tighter(penalty: Penalty, other: Penalty, estimands: Estimands) -> Penalt
 
 
 def resurveyed(objective: Objective, estimands: Estimands, fit: Fit, which: Tensor) -> Fit:
-    """The fit once some series' hidden states have been given units by the fitted parameters."""
-    if not (objective.has_hidden_states and which.any()):
+    """The fit once some series' hidden states have been given units by the fitted parameters.
+
+    So have those of any series with noise that no reading feels, whose guess is all that it has.
+    """
+    penalty, process = objective.penalty, estimands.layout.log_variances(fit.theta, "process_cov")
+    guessed = penalty.alone(fit.information)
+    if not (which := which | (guessed & process).any(1)).any():
         return fit
-    penalty, errors = objective.penalty, diagonal(scaled_inverse(fit.information)).sqrt()
+    errors = diagonal(scaled_inverse(fit.information)).sqrt()
     known = estimands.parameters(errors) & (errors < _DETERMINED * penalty.scale) & which[:, None]
     if not known.any():
         return fit
     given = objective.problem, estimands, objective.rows, objective.known
     other = first_guesses(*given, better=fit.theta.where(known, torch.nan))[0]
-    objective.penalty = loose = no_tighter(penalty, other, estimands)
+    guessed = guessed & known.any(1, keepdim=True) & ~estimands.parameters(errors)
+    loose = map_tensors(
+        lambda a, b: a.where(guessed, b), other, no_tighter(penalty, other, estimands)
+    )
+    objective.penalty, start = loose, loose.center.where(guessed, fit.theta)
     changed = ((loose.scale != penalty.scale) | (loose.center != penalty.center)).any(1)
     if len(index := changed.nonzero()[:, 0]):
-        fit.put(index, objective.minimize(fit.theta[index, None], ROUGH, series=index))
+        fit.put(index, objective.minimize(start[index, None], ROUGH, series=index))
     return fit
 
 
-def rough_fit(objective: Objective, estimands: Estimands, starts: Tensor) -> Fit:
+def rough_fit(
+    objective: Objective, estimands: Estimands, starts: Tensor, search: Search = ROUGH
+) -> Fit:
     """The best fit of each series from its starts `(series, count, p)`."""
     return loosened(
-        objective, estimands, objective.minimize(starts, ROUGH).best_of(starts.shape[1])
+        objective, estimands, objective.minimize(starts, search).best_of(starts.shape[1])
     )

@@ -104,6 +104,21 @@ def gravest(findings: dict[Status, Tensor]) -> Tensor:
     return status
 
 
+def _named(problem: Problem, layout: ParameterLayout, marks: Tensor) -> str:
+    labels = layout.public.labels(components(problem.system.states, problem.system.observed))
+    return names_of([label for label, hit in zip(labels, marks.tolist(), strict=False) if hit])
+
+
+def guessed_noise_notes(problem: Problem, layout: ParameterLayout, guessed: Tensor) -> list[str]:
+    """A note on the process variances that no reading has responded to in some series."""
+    if not (unfelt := guessed.any(0) & layout.log_variances(guessed, "process_cov")).any():
+        return []
+    return [
+        f"No reading responds to {_named(problem, layout, unfelt)}. That noise is only a guess, "
+        "and so are the bands of the states that it drives. Give it, if you need them."
+    ]
+
+
 def unidentified_cautions(
     problem: Problem, layout: ParameterLayout, weak: Tensor, status: Tensor
 ) -> list[str]:
@@ -111,8 +126,5 @@ def unidentified_cautions(
     usable = ~has_failed(status)
     if not usable.any() or not weak[usable].any(1).all():
         return []
-    labels = layout.public.labels(components(problem.system.states, problem.system.observed))
-    names = [label for label, hit in zip(labels, weak[usable].any(0).tolist(), strict=False) if hit]
-    return [
-        f"The data do not identify {names_of(names)}. Fix some of them, or see pj.subset_selection."
-    ]
+    names = _named(problem, layout, weak[usable].any(0))
+    return [f"The data do not identify {names}. Fix some of them, or see pj.subset_selection."]

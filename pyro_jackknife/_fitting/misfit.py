@@ -21,14 +21,13 @@ class Misfit(NamedTuple):
     pairs: Tensor
     last: Tensor
 
-    @property
-    def too_large(self) -> Tensor:
-        return self.squares.sum(1) > _LARGE_SQUARE * self.readings.sum(1)
+    def too_large(self, mean_square: float = _LARGE_SQUARE) -> Tensor:
+        return self.squares.sum(1) > mean_square * self.readings.sum(1)
 
     @property
     def gross(self) -> Tensor:
         lagged = (self.products * self.readings / (self.pairs * self.squares)).nan_to_num()
-        large = self.squares.sum(1) > _GROSS_SQUARE * self.readings.sum(1)
+        large = self.too_large(_GROSS_SQUARE)
         return (large | (lagged.amax(1) > _GROSS_CORRELATION)) & (self.readings.sum(1) >= _JUDGED)
 
 

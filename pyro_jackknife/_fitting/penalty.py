@@ -9,6 +9,7 @@ from torch import Tensor
 from .._model.estimands import Estimands
 from .._model.layout import Auxiliary
 from .._ops.derivatives import identity, push_forward
+from .._ops.factors import diagonal
 from .derivatives import At, DifferentiatedFilter
 
 WIDTH = 3.0
@@ -59,6 +60,10 @@ class Penalty(NamedTuple):
             return total
 
         return push_forward(cost, (at.psi,), (identity(at.psi),))
+
+    def alone(self, information: Tensor) -> Tensor:
+        """The coordinates on which the data have added nothing to this penalty's information."""
+        return diagonal(information) <= self.curvature
 
     def widened(self, scale: Tensor) -> "Penalty":
         """With larger scales for some coordinates that have only the quadratic penalty."""

@@ -121,16 +121,20 @@ class Survey:
         )[1]
         slopes = slopes.unflatten(0, states.shape[:2])
         response = slopes.mT.abs().nan_to_num(0.0, 0.0).median(1).values
-        if (hidden := (response == 0).all(2)).any():
-            later = self.path(x)["response"].abs().nan_to_num(0.0, 0.0)
-            for found in ((later * self._early()[..., None, None]).amax(1), later.amax(1)):
+        hidden, size = (response == 0).all(2), x.abs()
+        response = response * (read := ~self.rows.y.isnan().all(1)[:, None])
+        if (response == 0).all(2).any():
+            path, early = self.path(x), self._early()[..., None]
+            later = path["response"].abs().nan_to_num(0.0, 0.0) * read[:, None]
+            for found in ((later * early[..., None]).amax(1), later.amax(1)):
                 response = torch.where((response == 0).all(2, keepdim=True), found, response)
+            size = (path["mean"].abs().nan_to_num(0.0, 0.0) * early).amax(1)
         # A stand-in for a spread sets a state's units only if no real one does.
         real = response * spread.moved[:, None]
         response = torch.where((real > 0).any(2, keepdim=True), real, response)
         scale = (spread.size[:, None] / response).amin(2)
         jump = (spread.jump[:, None] / response**2).amin(2)
-        size = torch.where(x == 0, 1.0, x.abs())
+        size = torch.where(size == 0, 1.0, size)
         jump = jump.where(jump.isfinite(), (_UNSEEN_JUMP * size) ** 2)
         return Units(scale.where(scale.isfinite(), size), jump, hidden, slopes[:, 0] != 0)
 
@@ -143,8 +147,9 @@ class Survey:
         system, y, scale = self.problem.system.integrated(), self.rows.y, units.scale
         if system.n == 1:
             return x, scale
-        read = (self._early()[..., None] & ~y.isnan()).any(1)
-        seen = units.felt & read[..., None]
+        # An output that is first read in a later row tells of a state that has moved meanwhile.
+        read = ~y.isnan()
+        seen = units.felt & (read & (read.any(2).cumsum(1) == 1)[..., None]).any(1)[..., None]
         summed = (seen.any(1).sum(1) > seen.any(2).sum(1))[:, None]
         scale = torch.where(summed, torch.maximum(scale, x.abs()), scale)
         if not (summed.any() and system.affine(system.kind) and system.affine("observe")):
@@ -159,4 +164,7 @@ class Survey:
         # The ridge, a tenth of the weak penalty's, settles what even these readings leave open.
         gram = design.mT @ design + 0.1 / WIDTH**2 * torch.diag_embed(torch.ones_like(x))
         move = torch.linalg.solve_ex(gram, design.mT @ misfit[..., None]).result[..., 0] * scale
-        return torch.where(summed & move.isfinite(), x + move, x), scale
+        # The split rests on the guesses. Two rates guessed nearly equal give vast opposite parts.
+        return torch.where(
+            summed & (move.abs() < WIDTH * scale).all(1, keepdim=True), x + move, x
+        ), scale

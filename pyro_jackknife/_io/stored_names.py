@@ -15,6 +15,7 @@ from .._estimators.amm import Moments
 from .._estimators.jackknife.filter import JackknifeCarry
 from .._estimators.jackknife.members import Terms
 from .._estimators.jackknife.online import Estimating
+from .._estimators.jackknife.optima import Optima
 from .._estimators.jackknife.schedule import Progress, Refit
 from .._estimators.ppeim import Learning
 from .._estimators.trajectory.filter import TrajectoryCarry
@@ -84,6 +85,7 @@ _TABLE: dict[str, tuple[type, str]] = {
         Refit,
         "penalty psi extra_curvature stretch fitted agreed flat effort unread optima least",
     ),
+    "Optima": (Optima, "theta cost new disputed"),
     "Misfit": (Misfit, "squares readings products pairs last"),
     "Terms": (Terms, "gradient information"),
     "TrajectoryCarry": (TrajectoryCarry, "lanes window handover"),

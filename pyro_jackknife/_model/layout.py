@@ -280,6 +280,10 @@ class ParameterLayout(tuple[Block, ...]):
         ]
         return torch.tensor(found, dtype=torch.bool, device=like.device)
 
+    def initial_state(self, like: Tensor) -> Tensor:
+        """Which coordinates are the initial mean, or an offset from it."""
+        return self.marks(like, lambda block: block.name in ("initial_mean", Auxiliary.OFFSET))
+
     def transformed(self, like: Tensor) -> Tensor:
         """Which coordinates are a transform of their value, and not the value itself."""
         return self.marks(like, lambda block: not block.real)

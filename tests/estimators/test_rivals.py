@@ -7,7 +7,17 @@ import pytest
 import torch
 
 import pyro_jackknife as pj
-from benchmarks.calibration import WIDEST, Cascade, Cell, TwoExponentials, cells, problem, score
+from benchmarks.calibration import (
+    LEAST_COVERAGE,
+    LEAST_OK,
+    WIDEST,
+    Cascade,
+    Cell,
+    TwoExponentials,
+    cells,
+    problem,
+    score,
+)
 from benchmarks.families import Gompertz, Neuron, OralDose, Radar, Ricker, Saturating
 
 from ..common import close, make, tensor, unknown
@@ -20,16 +30,34 @@ def dosed(factors, rows=200):
 
 
 @pytest.mark.parametrize(
-    ("factors", "uptake"), [([0.22, 0.47], [1.2, 0.2]), ([0.23, 1.9], [0.2, 1.2])]
+    ("factors", "uptake", "status"),
+    [
+        ([0.4, 0.47], [1.2, 0.2], "ok"),
+        ([0.22, 0.47], [1.2, 0.2], "not identified"),
+        ([0.23, 1.9], [0.2, 1.2], "not identified"),
+    ],
 )
-def test_of_two_rates_that_can_swap_the_guesses_give_the_order_and_the_user_is_told(
-    factors, uptake
+def test_two_rates_that_can_swap_are_ok_only_if_the_guesses_clearly_give_their_order(
+    factors, uptake, status
 ):
     model, y, times = dosed(factors)
-    with pytest.warns(pj.FilterWarning, match="8 series can be fitted about as well"):
+    with pytest.warns(pj.FilterWarning, match="series can be fitted about as well"):
         fit = pj.JackknifeFilter(model).run(y, times)
+    assert set(fit.status) == {status}
     close(fit.modes["uptake"][:, 0], fit.params["uptake"], 1e-12)
-    close(fit.modes["uptake"] / torch.tensor(uptake), 1.0, 0.15)
+    found = slice(
+        1 if status == "ok" else 2
+    )  # a rival that the guesses reject is not always sought
+    close((fit.modes["uptake"] / torch.tensor(uptake))[:, found], 1.0, 0.15)
+
+
+@pytest.mark.parametrize("rows", [10, 20, 50])
+def test_the_swapped_rates_are_found_in_a_short_series_too(rows):
+    model, y, times = dosed([0.31, 2.8], rows)
+    with pytest.warns(pj.FilterWarning, match="about as well"):
+        fit = pj.JackknifeFilter(model).run(y, times)
+    assert set(fit.status) == {"not identified"}
+    assert fit.summary().note.xs("uptake", level="parameter").eq("not identified").all()
 
 
 def test_a_known_dose_leaves_no_rival():
@@ -58,6 +86,24 @@ def test_a_filter_that_was_lost_leaves_no_wild_states_behind():
     assert ok.sum() >= 80 and any("found them again" in note for note in fit.notes)
     assert fit.log_likelihood[ok].isfinite().all()
     assert (fit.mean - x)[ok].abs().max() < 1e3  # left in the history, they reach 1e140
+
+
+@pytest.mark.slow
+def test_the_band_of_a_state_that_nothing_reads_has_that_state_s_units_and_a_note():
+    def fitted(unit):
+        def transition(self, t, x):
+            return torch.stack([self.kept * x[0] + 1, x[1] / 2 + unit * x[0]])
+
+        read = {"observed": ("a",), "observe": lambda self, t, x: x[:1], "transition": transition}
+        noise = {"process_cov": tensor([0.01, 0.0]), "observation_cov": 0.01, "initial_cov": 0.0}
+        truth = make(states=("a", "b"), kept=0.7, initial_mean=0.0, **noise, **read)
+        y = pj.simulate(truth, torch.arange(80), seed=0)[1]
+        return pj.JackknifeFilter(make(states=("a", "b"), kept=unknown(2.0), **read)).run(y)
+
+    plain, tiny = fitted(1.0), fitted(1e-6)
+    close(tiny.std[:, 1] * 1e6 / plain.std[:, 1], 1.0, 1e-3)
+    assert plain.std[-1, 1] < 1  # the state is about 7; at the guess it would explode
+    assert any("No reading responds to `process_cov[b]`" in note for note in plain.notes)
 
 
 def house(**values):
@@ -100,6 +146,30 @@ def test_a_stream_keeps_the_wider_intervals_of_its_last_refit():
     close(rest.quantiles([0.025])["b"], fit.quantiles([0.025])["b"][:, 0], 1e-6)
 
 
+CLOSE_GUESSES = [
+    Cell(TwoExponentials, 50, 2, True, [0.21, 1.5], True, False),
+    Cell(TwoExponentials, 200, 2, True, [0.26, 0.47], False, False),
+]
+
+
+def scored(cell):
+    with warnings.catch_warnings(action="ignore"):
+        return score(cell, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cell", CLOSE_GUESSES, ids=str)
+def test_two_rates_that_are_guessed_nearly_equal_are_told_apart(cell):
+    found = scored(cell)
+    assert found.ok >= LEAST_OK and min(found.states, found.parameters) >= LEAST_COVERAGE
+    assert found.determined  # by maximum likelihood too
+
+
+@pytest.mark.slow
+def test_no_long_series_is_ok_with_its_rates_swapped():
+    assert scored(Cell(OralDose, 2000, 1, False, [0.35, 2.4], True, False)).ok == 0
+
+
 def missed(cell, figure):
     return pytest.param(cell, marks=pytest.mark.xfail(reason=f"{figure}; see docs/calibration.md"))
 
@@ -109,19 +179,18 @@ def missed(cell, figure):
     "cell",
     [
         Cell(TwoExponentials, 200, 1, False, [4.5, 4.7], False, False),
-        Cell(TwoExponentials, 200, 2, True, [0.26, 0.47], False, False),
         Cell(Saturating, 200, 2, True, [3.1], False, False),  # the guess explodes
         Cell(Cascade, 10, 1, False, [0.56, 4.8, 0.28], False, False),  # and so does this one
         Cell(Gompertz, 2000, 0.5, True, [0.29, 1.7], False, False),
         Cell(Radar, 200, 1, False, [], True, True),
-        missed(Cell(OralDose, 2000, 1, False, [0.35, 2.4], True, False), "covers 0.00"),
+        Cell(Radar, 20, 2, True, [], True, True),
+        Cell(Cascade, 200, 0.5, False, [1.8, 1.5, 3.8], True, True),
         missed(Cell(Ricker, 2000, 0.5, False, [1.7, 0.4], False, False), "covers 0.58"),
         missed(Cell(Neuron, 20, 1, False, [3, 4, 4.7], False, False), "the few ok cover 0.48"),
-        missed(Cell(Radar, 20, 2, True, [], True, True), "covers 0.82"),
         missed(Cell(OralDose, 50, 1, True, [1, 1], False, False), f"twice as wide, not {WIDEST}"),
+        missed(CLOSE_GUESSES[1], f"1.77 times as wide, not {WIDEST}"),
     ],
     ids=lambda cell: f"{cell.kind.__name__}, {cell.rows} rows, {cell}",
 )
 def test_cells_of_the_grid(cell):
-    with warnings.catch_warnings(action="ignore"):
-        assert not (found := score(cell, 1)).misses(cell.rows), found
+    assert not (found := scored(cell)).misses(cell.rows), found

@@ -19,6 +19,7 @@ from ..._fitting.handover import Handover, Successor, hand_over, in_stages, not_
 from ..._fitting.identifiability import (
     LEFT_OPEN,
     gravest,
+    guessed_noise_notes,
     is_flat,
     require_unknowns,
     unidentified_cautions,
@@ -43,7 +44,6 @@ from ..._results.record import Record
 from ..._status import Status, has_failed, lacks_data
 from .members import GROUPS
 from .online import Online
-from .rivals import Optima, rival_cautions
 from .schedule import Progress, Schedule
 
 _PRIOR_LEFT = 0.95
@@ -185,6 +185,7 @@ class JackknifeFilter(Method, Settings):
         most = torch.where(refit.penalty.prior > 0, _PRIOR_LEFT, LEFT_OPEN)
         weak = estimands.parameters(left) & (left > most)
         weak = weak | without_signal(problem, layout, seen, progress.carry.log_likelihood)
+        weak = weak if refit.optima is None else weak | refit.optima.disputed
         assert progress.misfit is not None
         # An output that began after the last refit has a noise level that no fit has seen.
         late = False if refit.unread is None else (refit.unread & (seen.readings > 0)).any(1)
@@ -228,10 +229,14 @@ class JackknifeFilter(Method, Settings):
             revised=schedule.revised,
         )
         if progress.refit.optima is not None:
-            optima = Optima(*progress.refit.optima).led_by(now.psi)
-            outcome.modes = described(layout, *optima)
+            optima = progress.refit.optima.led_by(now.psi)
+            outcome.modes = described(layout, optima.theta, optima.cost, optima.new)
+            weak = weak & ~optima.disputed  # those have a caution of their own
             if not problem.streaming:
-                outcome.cautions += rival_cautions(optima.undecided & ~has_failed(status))
+                outcome.cautions += optima.cautions(layout, ~has_failed(status))
+        if not problem.streaming:
+            guessed = progress.refit.penalty.alone(now.information)[~has_failed(status)]
+            outcome.notes += guessed_noise_notes(problem, layout, guessed)
         if schedule.restarted.any():
             outcome.notes.append(
                 f"The filter lost {int(schedule.restarted.sum())} series and found them again. "

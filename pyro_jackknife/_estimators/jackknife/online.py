@@ -63,8 +63,8 @@ def lost(
 ) -> Tensor:
     """Which series had broken down or run wild `before` a refit, and are sound `after` it."""
     wild = before.fault.happened | ~before.belief.information.isfinite().flatten(1).all(1)
-    for name in {"initial_mean", Auxiliary.OFFSET} & layout.slices.keys():
-        scale = penalty.scale[:, layout.slices[name]]
+    if (start := layout.initial_state(wild)).any():
+        scale = penalty.scale[:, start]
         old, new = (v.belief.filter.belief.mean[:, : scale.shape[1]] for v in (before, after))
         wild = wild | ~((old - new).abs() < _WILD * torch.maximum(scale, new.abs())).all(1)
     return wild & ~after.fault.happened

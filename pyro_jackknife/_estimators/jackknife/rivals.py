@@ -20,7 +20,7 @@ from ..._ops.batches import assign, choose
 from ..._ops.factors import diagonal, scaled_inverse
 from ..._ops.least_squares import RIVAL, Fit
 from ..._ops.nested import map_tensors
-from ..._results.diagnostics import Z95
+from .optima import UNDECIDED, Optima, left_open
 from .timing import DOUBLING, Options
 
 REFIT = ROUGH._replace(trials=30)
@@ -37,33 +37,9 @@ _CHANCE = 4.0
 """A quarter more rows move p estimates by about p / 4 squared standard errors, and seldom p + 4."""
 _SAME = 0.1
 """Two fits whose costs differ by less than this have found the same minimum, or its mirror."""
-_UNDECIDED = Z95**2 / 2
-"""The data do not reject a minimum whose log-likelihood is lower by less than this."""
-
-
-class Optima(NamedTuple):
-    """With the axes `(series, count)` in front, the chosen one first."""
-
-    theta: Tensor
-    cost: Tensor
-    """Without the penalty on process variances."""
-    new: Tensor
-    """Whether it is apart from all the earlier ones."""
-
-    @classmethod
-    def only(cls, fit: Fit, count: int) -> "Optima":
-        theta, cost = (v[:, None].repeat_interleave(count, 1) for v in (fit.theta, fit.cost))
-        return cls(theta, cost, torch.zeros_like(cost, dtype=torch.bool)).led_by(fit.theta)
-
-    def led_by(self, theta: Tensor) -> "Optima":
-        """With the chosen minimum where it is now."""
-        first = torch.arange(self.new.shape[1], device=theta.device) == 0
-        return Optima(theta[:, None].where(first[:, None], self.theta), self.cost, self.new | first)
-
-    @property
-    def undecided(self) -> Tensor:
-        """Whether each series has a second minimum that its data do not reject."""
-        return (self.new & (self.cost < self.cost[:, :1] + _UNDECIDED))[:, 1:].any(1)
+_QUIET = 4.0
+"""An exchanged start lowers each log process variance so much. A hidden state's units change with
+the exchange, and too much noise in it would let the search slide back."""
 
 
 def kept_optima(options: Options) -> int:
@@ -71,20 +47,10 @@ def kept_optima(options: Options) -> int:
     return max(options.starts, 2)
 
 
-def rival_cautions(undecided: Tensor) -> list[str]:
-    message = (
-        f"{int(undecided.sum())} series can be fitted about as well in a second way. Estimates and "
-        "intervals are those of the fit nearest the guesses; see `modes` for the other. To decide "
-        "between them, give a prior or the initial state."
-    )
-    return [message] if undecided.any() else []
-
-
 class Searched(NamedTuple):
-    psi: Tensor
     agreed: Tensor
     """Whether every start came to the same minimum or to a far worse one."""
-    optima: tuple[Tensor, Tensor, Tensor] | None
+    optima: Optima | None
 
 
 @dataclass
@@ -96,39 +62,38 @@ class Rivals:
     options: Options
     stage: int
 
-    def search(self, fit: Fit, cold: Tensor, before: Searched | None) -> Searched:
+    def search(self, fit: Fit, cold: Tensor, before: tuple[Tensor, Searched] | None) -> Searched:
         """Replace `fit`, in place, where another start leads to a better one.
 
-        The `cold` starts cost ten times as much as a refit. Once they have agreed, they are tried
-        again only when the new rows move the estimate by more than chance would. A doubtful fit
-        gets scattered starts too, each time that the data have doubled.
+        `before` has the last refit's estimates and search. The `cold` starts cost ten times as much
+        as a refit. Once they have agreed, they are tried again only when the new rows move the
+        estimate by more than chance would. A doubtful fit gets scattered starts too, each time
+        that the data have doubled.
         """
         asked, agreed = self.options.starts, torch.zeros_like(fit.converged)
-        if before is None or before.optima is None:
-            optima = Optima.only(fit, kept_optima(self.options))
-        else:
-            optima = Optima(*map(Tensor.clone, before.optima))
+        earlier = map_tensors(Tensor.clone, before[1].optima) if before else None
+        optima = earlier or Optima.only(fit, kept_optima(self.options))
         due = wide = agreed | (asked > 1)
         if self.stage % DOUBLING == 0:
             due = wide = wide | self._doubtful(fit)
         starts = [cold[:, :0]]
         if before is not None:
-            move = fit.theta - before.psi
+            move, last = fit.theta - before[0], before[1]
             distance = (move[:, None] @ fit.information @ move[..., None])[:, 0, 0]
-            agreed = before.agreed & fit.converged & (distance < move.shape[1] + _CHANCE)
+            agreed = last.agreed & fit.converged & (distance < move.shape[1] + _CHANCE)
             due, starts = ~agreed | wide, [cold]
-            if due.any() and optima.undecided.any():
-                starts.append(choose(~optima.undecided, torch.nan, optima.theta[:, 1:2]))
+            if due.any() and (near := optima.within(RIVAL)).any():
+                starts.append(choose(~near, torch.nan, optima.theta[:, 1:2]))
+        for start in self._exchanged(fit, cold[:, 0], due | (before is None), wide):
+            starts, due = [*starts, start[:, None]], due | ~start.isnan().any(1)
         if len(index := due.nonzero()[:, 0]):
-            starts += self._exchanged(fit, cold[:, 0], due, wide)
             if wide[index].any():
                 count, seed = max(asked, _STARTS), self.options.seed + self.stage
                 more = scattered(self.estimands, self.objective.penalty, cold[:, :1], count, seed)
                 starts.append(choose(~wide, torch.nan, more[:, 1:]))
             found, agreed[index] = self._compared(fit, index, torch.cat(starts, 1)[index])
-            kept = map_tensors(lambda v: v[:, : optima.new.shape[1]], found)
-            optima = assign(optima, index, kept, len(due))
-        return Searched(fit.theta, agreed & (before is not None), (*optima,))
+            optima = assign(optima, index, found.first(kept_optima(self.options)), len(due))
+        return Searched(agreed & (before is not None), optima)
 
     def _doubtful(self, fit: Fit) -> Tensor:
         """The series whose fit is of a kind that often has a better one elsewhere."""
@@ -146,23 +111,29 @@ class Rivals:
     def _exchanged(self, fit: Fit, guess: Tensor, due: Tensor, wide: Tensor) -> list[Tensor]:
         """Starts at which parameters have changed places, as two rates behind a hidden state can.
 
-        They take the order of their guesses. If they have it already, the closest two change places
-        where the search is `wide`. Constrained parameters and the others each give one start.
+        They take the order of their guesses, or if they have it already, the closest two change
+        places. Unless the search is `wide`, the guesses must leave that open. Constrained
+        parameters and the others each give one start.
         """
-        parameters, starts = self.estimands.parameters(guess), []
-        transformed = self.estimands.layout.transformed(guess)
-        for kind in (transformed, ~transformed) if self.objective.has_hidden_states else ():
+        if not (self.objective.has_hidden_states and due.any()):
+            return []
+        layout, parameters, starts = self.estimands.layout, self.estimands.parameters(guess), []
+        transformed, initial = layout.transformed(guess), layout.initial_state(guess) & ~parameters
+        quiet = fit.theta - _QUIET * layout.log_variances(guess, "process_cov")
+        for kind in (transformed, ~transformed):
             if len(places := (parameters & kind).nonzero()[:, 0]) < 2:
                 continue
             values, order = fit.theta[:, places].sort(dim=1, stable=True)
             guessed = guess[:, places].argsort(dim=1, stable=True)
-            ordered = (guessed == order).all(1)
             pair = values.diff(dim=1).argmin(1, keepdim=True) + torch.arange(2, device=guess.device)
-            wanted = choose(ordered, order.scatter(1, pair, order.gather(1, pair.flip(1))), guessed)
-            start = fit.theta.where(parameters, guess).scatter(1, places[wanted], values)
-            if len(index := (due & (wide | ~ordered)).nonzero()[:, 0]):
-                found = self._settled(start[index], index, ~parameters)
-                starts.append((start * torch.nan).index_copy(0, index, found)[:, None])
+            swapped = order.scatter(1, pair, order.gather(1, pair.flip(1)))
+            wanted = choose((guessed == order).all(1), swapped, guessed)
+            start = guess.where(initial, quiet).scatter(1, places[wanted], values)
+            both = torch.stack([fit.theta, start], 1)
+            plausible = left_open(both, self.objective.penalty, parameters)[:, 1]
+            if len(index := (due & (wide | plausible)).nonzero()[:, 0]):
+                found = self._settled(start[index], index, initial)
+                starts.append((start * torch.nan).index_copy(0, index, found))
         return starts
 
     def _settled(self, start: Tensor, index: Tensor, free: Tensor) -> Tensor:
@@ -198,7 +169,7 @@ class Rivals:
         ended = every.converged | (every.cost == every.cost.amin(1, keepdim=True))
         every = every._replace(cost=cost.where(ended, torch.inf))
         lanes = map_tensors(lambda v: v.flatten(0, 1), every)
-        every, new = ranked(lanes, penalty, self.estimands.parameters(starts), _UNDECIDED)
+        every, new = ranked(lanes, penalty, self.estimands.parameters(starts), UNDECIDED)
         best = every._replace(cost=every.cost + held_up(every.theta))
         fit.put(index, map_tensors(lambda v: v[:, 0], best))
-        return Optima(every.theta, every.cost, new), agreed
+        return Optima.of(every, new, penalty, self.estimands), agreed

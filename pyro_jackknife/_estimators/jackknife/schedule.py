@@ -15,7 +15,7 @@ from ..._data.rows import Row, window
 from ..._driver.problem import Problem
 from ..._fitting.derivatives import At
 from ..._fitting.diffuse import Diffuse, unknown_start
-from ..._fitting.guesses import loosened, no_tighter, resurveyed
+from ..._fitting.guesses import no_tighter, resurveyed, rough_fit
 from ..._fitting.misfit import Misfit, misfit
 from ..._fitting.objective import ROUGH, Objective, scan_lanes
 from ..._fitting.penalty import Penalty
@@ -26,7 +26,6 @@ from ..._fitting.summing import Summing
 from ..._integrate.loop import Carry, first_carry
 from ..._integrate.switching import Effort
 from ..._model.estimands import Estimands
-from ..._model.layout import Auxiliary
 from ..._ops.batches import assign, select
 from ..._ops.factors import diagonal, scaled_inverse
 from ..._ops.nested import Tensors, map_tensors
@@ -34,6 +33,7 @@ from ..._progress import progress
 from ..._results.diagnostics import Z95
 from .members import Terms, add_terms, empty_groups, member_cov
 from .online import Estimating, Online, OnlineParameters, lost
+from .optima import Optima
 from .rivals import LINEAR, REFIT, Rivals, Searched, kept_optima
 from .timing import DOUBLING, Options, begun, burning_in, refit_counts
 
@@ -61,8 +61,7 @@ class Refit(NamedTuple):
     effort: Effort = Effort()
     unread: Tensor | None = None
     """The outputs that had no reading."""
-    optima: tuple[Tensor, Tensor, Tensor] | None = None
-    """The fields of `Optima`."""
+    optima: Optima | None = None
     least: Tensor | None = None
     """The least stretch, which is above one where the penalty on variances led the fit."""
 
@@ -105,7 +104,7 @@ class Schedule:
         else:
             earlier = map_tensors(Tensor.clone, earlier)
         self.carry, self.last, self.groups, self.seen, self.refits, held, self.misfit = earlier
-        if self.last and self.last.optima and self.last.optima[0].shape[1] != kept_optima(options):
+        if self.last and self.last.optima and self.last.optima.new.shape[1] != kept_optima(options):
             self.last = self.last._replace(optima=None)  # `starts` has changed in mid-stream
         self.rows, self.offset = problem.each_rows(held), held.length if held else 0
         observed = ~self.rows.y.isnan().all(2)
@@ -166,6 +165,8 @@ class Schedule:
         parameters = self.estimands.parameters(errors)
         process = self.estimands.layout.log_variances(errors, "process_cov")
         quiet = (Z95 * errors[:, process] > 1).all(1) & process.any() & parameters.any()
+        if self.last.optima:  # more rows may decide between two minima
+            loose = loose | self.last.optima.disputed[series]
         steady = not self.online.system.tracked
         return ((loose & parameters).any(1) | quiet) & self.last.fitted[series] & steady
 
@@ -245,9 +246,7 @@ class Schedule:
         )
         cov = cov + inverse * curvature[:, None] @ inverse  # the penalty's share
         # The initial state rests on the first few terms, so deleting those says nothing about it.
-        first = self.estimands.layout.marks(
-            cov, lambda b: b.name in ("initial_mean", Auxiliary.OFFSET)
-        )
+        first = self.estimands.layout.initial_state(cov)
         ratio = torch.where(first, 1.0, diagonal(cov) / diagonal(inverse))
         if self.last.least is not None:
             ratio = torch.maximum(ratio, self.last.least[series] ** 2)
@@ -269,14 +268,13 @@ class Schedule:
         if stage:  # a scale that the data have widened stays so
             penalty = no_tighter(penalty, select(last.penalty, series), estimands)
             warm = self.carry.belief.psi[series, None]
-            before = select(Searched(last.psi, last.agreed, last.optima), series)
+            before = select((last.psi, Searched(last.agreed, last.optima)), series)
         objective = Objective(
             problem, self.summing, rows, known, penalty, forgetting=self._forgetting(series)
         )
-        fit = objective.minimize(warm, REFIT if stage else ROUGH).best_of(warm.shape[1])
-        fit = loosened(objective, estimands, fit)
-        if stage % DOUBLING == 0:
-            fit = resurveyed(objective, estimands, fit, self._unsettled(series, stage))
+        fit = rough_fit(objective, estimands, warm, REFIT if stage else ROUGH)
+        due = objective.has_hidden_states and stage % DOUBLING == 0
+        fit = resurveyed(objective, estimands, fit, self._unsettled(series, stage) & due)
         found = Rivals(objective, estimands, self.options, stage).search(fit, starts, before)
         few = (~rows.y.isnan()).sum((1, 2)) < READINGS_EACH * starts.shape[2]
         led = few & (self.number[series, -1] < self.options.burn_in)
@@ -323,13 +321,13 @@ class Schedule:
         carry, terms, seen = self._scan(series, zero, end, False, False)
         self._add(series, terms, seen)
         self.last.stretch[series] = self.covariance(series)[1]
-        if again is not None and again[series].any():
-            self._scan(series, zero, end, False, again)
         afresh = zero == 0
         if earlier is not None:
             afresh = lost(earlier, carry, objective.penalty, objective.layout)
             if again is not None and self.misfit is not None:
-                afresh |= again[series, end - 1] & self.misfit.too_large[series]
+                afresh |= again[series, end - 1] & self.misfit.too_large()[series]
+        if again is not None and (young := again[series].any(1) & ~afresh).any():
+            self._scan(series[young], zero[young], end[young], False, again)
         if afresh.any():
             self._scan(series[afresh], zero[afresh], end[afresh], False, True)
             self.restarted[series[afresh]] = stage > 0

@@ -1,0 +1,95 @@
+"""The minima that a search has found, and whether anything decides between them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._fitting.penalty import Penalty
+from ..._model.estimands import Estimands
+from ..._model.layout import ParameterLayout
+from ..._ops.factors import diagonal, scaled_inverse
+from ..._ops.least_squares import RIVAL, Fit
+from ..._results.diagnostics import Z95
+
+UNDECIDED = Z95**2 / 2
+"""The data do not reject a minimum whose log-likelihood is lower by less than this."""
+
+
+def left_open(theta: Tensor, penalty: Penalty, parameters: Tensor) -> Tensor:
+    """Which of the points `(series, count, p)` suit the guesses about as well as the first.
+
+    For this a guess counts as a prior, one scale wide: a factor of e for a positive parameter.
+    """
+    weight = parameters * (1 - penalty.prior) / penalty.scale
+    cost = ((theta - penalty.center[:, None]) * weight[:, None]).square().sum(2) / 2
+    return cost < cost[:, :1] + UNDECIDED
+
+
+def _margin(layout: ParameterLayout, like: Tensor) -> float:
+    """The penalty holds each process variance off its best value, by up to a unit of cost."""
+    return min(UNDECIDED + int(layout.log_variances(like, "process_cov").sum()), RIVAL)
+
+
+def _mirrored(theta: Tensor, errors: Tensor) -> Tensor:
+    """Which minima hold the first one's numbers under other names or signs, `(series, count)`."""
+    sizes, order = theta.abs().sort(dim=2)
+    errors = errors.gather(2, order)
+    return ((sizes - sizes[:, :1]).abs() <= Z95 * torch.maximum(errors, errors[:, :1])).all(2)
+
+
+class Optima(NamedTuple):
+    """With the axes `(series, count)` in front, the chosen one first."""
+
+    theta: Tensor
+    cost: Tensor
+    """Without the penalty on process variances."""
+    new: Tensor
+    """Whether it is apart from all the earlier ones."""
+    disputed: Tensor
+    """The parameters on which the first differs from one with as good a claim, `(series, p)`."""
+
+    @classmethod
+    def only(cls, fit: Fit, count: int) -> "Optima":
+        theta, cost = (v[:, None].repeat_interleave(count, 1) for v in (fit.theta, fit.cost))
+        new, disputed = (torch.zeros_like(v, dtype=torch.bool) for v in (cost, fit.theta))
+        return cls(theta, cost, new, disputed).led_by(fit.theta)
+
+    @classmethod
+    def of(cls, ranked: Fit, new: Tensor, penalty: Penalty, estimands: Estimands) -> "Optima":
+        """A rival has a claim unless the data or the guesses reject it, or it is a mirror image."""
+        theta, cost, layout = ranked.theta, ranked.cost, estimands.layout
+        claim = new & (cost < cost[:, :1] + _margin(layout, cost))
+        disputed = torch.zeros_like(theta[:, 0], dtype=torch.bool)
+        if claim[:, 1:].any():
+            parameters, signal = estimands.parameters(theta), ~layout.log_variances(theta)
+            errors = diagonal(scaled_inverse(ranked.information)).sqrt()
+            claim &= left_open(theta, penalty, parameters)
+            claim &= ~_mirrored(theta[..., signal], errors[..., signal])
+            differs = (theta - theta[:, :1]).abs() > Z95 * errors[:, :1]
+            disputed = (differs & claim[..., None]).any(1) & parameters
+        return cls(theta, cost, new, disputed)
+
+    def first(self, count: int) -> "Optima":
+        return Optima(
+            self.theta[:, :count], self.cost[:, :count], self.new[:, :count], self.disputed
+        )
+
+    def led_by(self, theta: Tensor) -> "Optima":
+        """With the chosen minimum where it is now."""
+        first = torch.arange(self.new.shape[1], device=theta.device) == 0
+        theta = theta[:, None].where(first[:, None], self.theta)
+        return self._replace(theta=theta, new=self.new | first)
+
+    def within(self, excess: float) -> Tensor:
+        """Whether each series has a second minimum whose cost is higher by less than `excess`."""
+        return (self.new & (self.cost < self.cost[:, :1] + excess))[:, 1:].any(1)
+
+    def cautions(self, layout: ParameterLayout, usable: Tensor) -> list[str]:
+        undecided = self.within(_margin(layout, usable)) & usable
+        message = (
+            f"{int(undecided.sum())} series can be fitted about as well in a second way. Estimates "
+            "and intervals are those of the fit nearest the guesses; see `modes` for the other. To "
+            "decide between them, give a prior or the initial state."
+        )
+        return [message] if undecided.any() else []
