@@ -135,11 +135,13 @@ class _Recorder(Calls):
 
 
 def _record(fn: Callable[..., Any], *groups: Tensors) -> Recording:
-    recorder = _Recorder()
-    groups = tuple({k: v.detach().contiguous() for k, v in group.items()} for group in groups)
-    carry, x, params = ([recorder.add(v) for v in group.values()] for group in groups)
-    with internals.watching(recorder):
-        outputs = fn(*groups)
+    recorder, grad = _Recorder(), torch.is_grad_enabled()
+    # Inference mode would record composite calls whole, though some may be a view or a copy.
+    with torch.inference_mode(False), torch.set_grad_enabled(grad):
+        groups = map_tensors(lambda v: v.detach().contiguous().clone(), groups)
+        carry, x, params = ([recorder.add(v) for v in group.values()] for group in groups)
+        with internals.watching(recorder):
+            outputs = fn(*groups)
     slots = map_tensors(recorder.slot, outputs)
     if not recorder.written.isdisjoint([*carry, *x, *params, *recorder.outside]) or any(
         v.requires_grad for v in recorder.outside.values()

@@ -189,3 +189,13 @@ def test_progress_shows_only_where_it_is_watched_or_asked_for(stream, choice, sh
         method.run(y, progress=choice)
         assert ("search steps" in sys.stderr.getvalue()) == shown
         assert bool(sys.stderr.getvalue()) == shown
+
+
+def test_the_torch_engine_replays_its_steps_in_inference_mode_too():
+    def transition(self, t, x):
+        return torch.where(x > 0, 0, x).flip(0).reshape(1, 2).T.reshape(2) / 2 + x.sin()
+
+    model, y = make(("a", "b"), transition=transition, **UNIT), draws(60, 2)
+    with torch.inference_mode():
+        replayed = pj.EKF(model, engine="torch").run(y)
+    close(replayed.mean, pj.EKF(model, engine="native").run(y).mean)
