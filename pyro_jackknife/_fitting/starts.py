@@ -47,7 +47,9 @@ class _Guesses:
         self.told: dict[str, bool] = {}
         """What the model's `guess` gave, and whether with a scale."""
 
-    def ask(self, model: StateSpaceModel) -> None:
+    @torch.inference_mode(False)  # `guess` may differentiate
+    @torch.no_grad()
+    def _answers(self, model: StateSpaceModel) -> dict[str, dict[int, tuple]]:
         answers: dict[str, dict[int, tuple]] = {}
         for s, y in enumerate(() if type(model).guess is StateSpaceModel.guess else self.rows.y):
             if (seen := ~y.isnan().all(1)).sum() < 2:
@@ -62,7 +64,10 @@ class _Guesses:
                 if (v := self.estimands.get(name)) and not v.prior and v.block.kind != "noise":
                     pair = value if isinstance(value, tuple) else (value, None)
                     answers.setdefault(name, {})[s] = pair
-        for name, pairs in answers.items():
+        return answers
+
+    def ask(self, model: StateSpaceModel) -> None:
+        for name, pairs in self._answers(model).items():
             self._take(self.estimands[name].block, pairs)
 
     def _take(self, block: Block, pairs: dict[int, tuple]) -> None:

@@ -56,6 +56,7 @@ class Survey:
 
     def __post_init__(self) -> None:
         self.series = torch.arange(len(self.rows.y), device=self.rows.y.device)
+        self.read = ~self.rows.y.isnan().all(1)
 
     def _observed(self, x: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
         """`observe` and its Jacobian at the first row, for states `(lanes, n)`."""
@@ -81,11 +82,12 @@ class Survey:
         targets, magnitudes = self.spread.samples[:, used], size.new_tensor(_MAGNITUDES[used])
         series = self.series.repeat_interleave(targets.shape[1] * len(magnitudes))
         goals = targets.flatten(0, 1).repeat_interleave(len(magnitudes), 0)
+        unit = size.where(self.read, torch.inf)  # an output with no reading is not to be matched
 
         def evaluate(x: Tensor, lanes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             value, jacobian = self._observed(x, series[lanes])
-            residual = (value - goals[lanes]) / size[series[lanes]]
-            jacobian = jacobian / size[series[lanes], :, None]
+            residual = (value - goals[lanes]) / unit[series[lanes]]
+            jacobian = jacobian / unit[series[lanes], :, None]
             information = jacobian.mT @ jacobian
             information = information + torch.diag_embed(_RIDGE * diagonal(information))
             return residual.square().sum(1) / 2, (residual[:, None] @ jacobian)[:, 0], information
@@ -122,10 +124,10 @@ class Survey:
         slopes = slopes.unflatten(0, states.shape[:2])
         response = slopes.mT.abs().nan_to_num(0.0, 0.0).median(1).values
         hidden, size = (response == 0).all(2), x.abs()
-        response = response * (read := ~self.rows.y.isnan().all(1)[:, None])
+        response = response * self.read[:, None]
         if (response == 0).all(2).any():
             path, early = self.path(x), self._early()[..., None]
-            later = path["response"].abs().nan_to_num(0.0, 0.0) * read[:, None]
+            later = path["response"].abs().nan_to_num(0.0, 0.0) * self.read[:, None, None]
             for found in ((later * early[..., None]).amax(1), later.amax(1)):
                 response = torch.where((response == 0).all(2, keepdim=True), found, response)
             size = (path["mean"].abs().nan_to_num(0.0, 0.0) * early).amax(1)

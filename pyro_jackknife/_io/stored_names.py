@@ -12,11 +12,13 @@ from .._data.dates import Calendar
 from .._data.events import EventTable
 from .._data.rows import Position, Row
 from .._estimators.amm import Moments
+from .._estimators.jackknife.bias import Bias
 from .._estimators.jackknife.filter import JackknifeCarry
 from .._estimators.jackknife.members import Terms
 from .._estimators.jackknife.online import Estimating
 from .._estimators.jackknife.optima import Optima
-from .._estimators.jackknife.schedule import Progress, Refit
+from .._estimators.jackknife.refit import Refit
+from .._estimators.jackknife.schedule import Progress
 from .._estimators.ppeim import Learning
 from .._estimators.trajectory.filter import TrajectoryCarry
 from .._estimators.trajectory.window import Lanes, Statistics
@@ -79,11 +81,12 @@ _TABLE: dict[str, tuple[type, str]] = {
     "Handover": (Handover, "step frozen filter"),
     "Frozen": (Frozen, "center factor values"),
     "JackknifeCarry": (JackknifeCarry, "progress readings cov watch handover"),
-    "Progress": (Progress, "carry refit groups seen refits held misfit"),
+    "Progress": (Progress, "carry refit groups seen refits held misfit bias"),
+    "Bias": (Bias, "checked step slope early"),
     "Estimating": (Estimating, "filter psi information surprises"),
     "Refit": (
         Refit,
-        "penalty psi extra_curvature stretch fitted agreed flat effort unread optima least",
+        "penalty psi extra_curvature stretch fitted agreed flat effort unread optima least stuck",
     ),
     "Optima": (Optima, "theta cost new disputed"),
     "Misfit": (Misfit, "squares readings products pairs last"),

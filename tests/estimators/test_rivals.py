@@ -170,6 +170,13 @@ def test_no_long_series_is_ok_with_its_rates_swapped():
     assert scored(Cell(OralDose, 2000, 1, False, [0.35, 2.4], True, False)).ok == 0
 
 
+@pytest.mark.slow
+def test_a_search_that_is_stuck_on_a_rough_likelihood_is_not_ok():
+    model, _, _, (y, times), _ = problem(Cell(Radar, 2000, 2, False, [], True, True), 1)
+    fit = pj.JackknifeFilter(model).run(y[:8], times, on_failure="ignore")
+    assert "not converged" in fit.status
+
+
 def missed(cell, figure):
     return pytest.param(cell, marks=pytest.mark.xfail(reason=f"{figure}; see docs/calibration.md"))
 
@@ -185,7 +192,8 @@ def missed(cell, figure):
         Cell(Radar, 200, 1, False, [], True, True),
         Cell(Radar, 20, 2, True, [], True, True),
         Cell(Cascade, 200, 0.5, False, [1.8, 1.5, 3.8], True, True),
-        missed(Cell(Ricker, 2000, 0.5, False, [1.7, 0.4], False, False), "covers 0.58"),
+        Cell(Radar, 200, 2, False, [], False, True),
+        missed(Cell(Radar, 2000, 2, False, [], True, True), "the states are covered 0.8"),
         missed(Cell(Neuron, 20, 1, False, [3, 4, 4.7], False, False), "the few ok cover 0.48"),
         missed(Cell(OralDose, 50, 1, True, [1, 1], False, False), f"twice as wide, not {WIDEST}"),
         missed(CLOSE_GUESSES[1], f"1.77 times as wide, not {WIDEST}"),

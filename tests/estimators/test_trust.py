@@ -15,7 +15,7 @@ from benchmarks.calibration import TwoExponentials
 from pyro_jackknife._estimators.jackknife.schedule import Schedule
 from pyro_jackknife._estimators.trajectory.filter import TrajectoryJackknifeFilter
 
-from ..common import NAN, close, draws, make, tensor, unknown
+from ..common import NAN, close, draws, make, tensor, unknown, walk
 
 SLOW_RATES = (0.167, 0.195, 0.662, 0.201, 0.222, 0.418)
 """Of indometacin, by least squares."""
@@ -241,3 +241,16 @@ def test_the_bands_of_the_method_of_moments_are_its_particles():
     y = pj.simulate(model, torch.arange(1500), seed=0)[1]
     bands = pj.AMM(model, seed=0, on_failure="ignore").run(y).state_quantiles([0.001, 0.999])
     assert bands.min() >= 0 and bands.max() <= 1
+
+
+def test_a_guess_may_take_gradients_at_every_refit():
+    def guess(self, y, times):
+        with torch.enable_grad():
+            k = torch.zeros((), dtype=y.dtype, requires_grad=True)
+            (slope,) = torch.autograd.grad((y[1:] - k * y[:-1]).square().sum(), k)
+        return {"k": -slope / (2 * y[:-1].square().sum())}
+
+    moves = {"transition": lambda self, t, x: self.k * x}
+    y = pj.simulate(walk(k=0.8, **moves), torch.arange(200), seed=0)[1]
+    fit = pj.JackknifeFilter(make(k=unknown(0.1, False), guess=guess, **moves)).run(y)
+    close(fit.params["k"], 0.8, 0.15)

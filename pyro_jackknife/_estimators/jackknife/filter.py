@@ -16,15 +16,7 @@ from ..._filters.kalman import EKF, GaussianFilter
 from ..._fitting.derivatives import DifferentiatedFilter
 from ..._fitting.fitted import initial_cov
 from ..._fitting.handover import Handover, Successor, hand_over, in_stages, not_yet, own_rows
-from ..._fitting.identifiability import (
-    LEFT_OPEN,
-    gravest,
-    guessed_noise_notes,
-    is_flat,
-    require_unknowns,
-    unidentified_cautions,
-    without_signal,
-)
+from ..._fitting.identifiability import guessed_noise_notes, require_unknowns, unidentified_cautions
 from ..._fitting.objective import for_fitting
 from ..._fitting.optima import described
 from ..._fitting.profiles import profile
@@ -41,19 +33,12 @@ from ..._ops.nested import Tensors
 from ..._results.estimates import Estimates
 from ..._results.profile import Profile
 from ..._results.record import Record
-from ..._status import Status, has_failed, lacks_data
+from ..._status import has_failed, lacks_data
+from .bias import bias_notes
 from .members import GROUPS
 from .online import Online
 from .schedule import Progress, Schedule
-
-_PRIOR_LEFT = 0.95
-"""A parameter is not identified if the data leave this share of its prior's variance."""
-_OVERFLOWED = 1e-40
-"""No data leave so small a share: the filter's derivatives have grown without bound."""
-_AT_BOUND, _DETERMINED = 0.01, 0.25
-"""A log variance this near its bound was stopped by it, if its own variance is below the second."""
-_NEAR_BUDGET = 0.8
-"""A fit that needs this share of the substeps it is allowed was probably stopped by that limit."""
+from .verdict import judge
 
 
 class JackknifeCarry(NamedTuple):
@@ -62,23 +47,6 @@ class JackknifeCarry(NamedTuple):
     cov: Tensor
     watch: Watch
     handover: Handover
-
-
-def _held_back(progress: Progress, layout: ParameterLayout, inverse: Tensor) -> Tensor:
-    """Which fits were stopped by a limit: on their substeps, or on a variance that matters."""
-    psi, penalty, budget = (
-        progress.carry.belief.psi,
-        progress.refit.penalty,
-        progress.refit.effort.budget,
-    )
-    low = psi < penalty.low + _AT_BOUND
-    # Readings with no noise at all take every variance down to its limit, and rightly.
-    exact = low[:, layout.slices.get("observation_cov", slice(0))].any(1, keepdim=True)
-    pinned = (low & ~exact) | (psi > penalty.high - _AT_BOUND)
-    stopped = (pinned & (diagonal(inverse) < _DETERMINED)).any(1)
-    return (
-        stopped if budget is None else stopped | (progress.carry.most_tries > _NEAR_BUDGET * budget)
-    )
 
 
 @dataclass(eq=False, repr=False)
@@ -175,30 +143,6 @@ class JackknifeFilter(Method, Settings):
             wanted = wanted - {"std"} | {"mean", "factor", "param_history", "param_factor"}
         return frozenset(wanted | {"innovations", "step_log_likelihood"})
 
-    def _judge(
-        self, schedule: Schedule, progress: Progress, seen: Tally, inverse: Tensor, needed: int
-    ) -> tuple[Tensor, Tensor]:
-        """Each series' status, and the coordinates that its data do not identify."""
-        problem, estimands = schedule.problem, schedule.estimands
-        refit, layout = progress.refit, estimands.layout
-        left = diagonal(inverse) * refit.penalty.curvature
-        most = torch.where(refit.penalty.prior > 0, _PRIOR_LEFT, LEFT_OPEN)
-        weak = estimands.parameters(left) & (left > most)
-        weak = weak | without_signal(problem, layout, seen, progress.carry.log_likelihood)
-        weak = weak if refit.optima is None else weak | refit.optima.disputed
-        assert progress.misfit is not None
-        # An output that began after the last refit has a noise level that no fit has seen.
-        late = False if refit.unread is None else (refit.unread & (seen.readings > 0)).any(1)
-        findings = {
-            Status.TOO_SHORT: seen.readings.sum(1) < needed,
-            Status.FLAT: refit.flat | is_flat(problem, seen),
-            Status.UNFITTED: ~refit.fitted | ~left.isfinite().all(1) | (left < _OVERFLOWED).any(1),
-            Status.NOT_IDENTIFIED: weak.any(1),
-            Status.NOT_CONVERGED: _held_back(progress, layout, inverse) | late,
-            Status.POOR_FIT: progress.misfit.gross,
-        }
-        return gravest(findings), weak
-
     @torch.no_grad()
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
         return in_stages(problem, lambda part: self._stage(part, keep), self.handover)
@@ -212,11 +156,16 @@ class JackknifeFilter(Method, Settings):
         progress = schedule.run()
         history, layout, now = schedule.history, model.layout, progress.carry.belief
         inverse, stretch = schedule.covariance(problem.everyone)
+        bias = torch.zeros_like(stretch)
+        if progress.bias is not None:
+            bias = progress.bias.size(inverse, progress.seen) / diagonal(inverse).sqrt()
+            bias = bias.nan_to_num() * estimands.parameters(bias)
+        stretch = stretch.hypot(bias)
         cov = inverse * stretch[:, None] * stretch[..., None]
         _, center, factor = online.uncertain(now, symmetric_factor(cov))
         fixed = initial_cov(problem, layout, now.psi, cov)
         seen = tally(problem.each_rows().y, earlier.readings if earlier else None)
-        status, weak = self._judge(schedule, progress, seen, inverse, needed)
+        status, weak = judge(schedule, progress, seen, inverse, needed)
         outcome = Outcome(
             history,
             None,
@@ -236,7 +185,7 @@ class JackknifeFilter(Method, Settings):
                 outcome.cautions += optima.cautions(layout, ~has_failed(status))
         if not problem.streaming:
             guessed = progress.refit.penalty.alone(now.information)[~has_failed(status)]
-            outcome.notes += guessed_noise_notes(problem, layout, guessed)
+            outcome.notes += guessed_noise_notes(problem, layout, guessed) + bias_notes(bias)
         if schedule.restarted.any():
             outcome.notes.append(
                 f"The filter lost {int(schedule.restarted.sum())} series and found them again. "

@@ -16,7 +16,14 @@ from ..._integrate.loop import Carry, Update
 from ..._model.layout import Auxiliary, ParameterLayout
 from ..._model.system import Parameters, System
 from ..._ops.derivatives import identity
-from ..._ops.factors import cholesky, row_norms, solve_lower, triangularize
+from ..._ops.factors import (
+    cholesky,
+    diagonal,
+    row_norms,
+    scaled_inverse,
+    solve_lower,
+    triangularize,
+)
 from ..._ops.gaussian import LASTING, gate_decision
 from ..._ops.nested import Tensors
 
@@ -30,6 +37,8 @@ _MOST_DOUBT = 1.5
 """Beyond this, a log-normal's variance comes from a tail that no interval reaches."""
 _WILD = 10.0
 """In scales. A state that a refit moves so far had nothing to do with the readings."""
+_REFUTED = 3.0
+"""In standard errors. More data seldom move an estimate so far, if those were right."""
 
 
 class Estimating(NamedTuple):
@@ -68,6 +77,12 @@ def lost(
         old, new = (v.belief.filter.belief.mean[:, : scale.shape[1]] for v in (before, after))
         wild = wild | ~((old - new).abs() < _WILD * torch.maximum(scale, new.abs())).all(1)
     return wild & ~after.fault.happened
+
+
+def start_refuted(before: Estimating, psi: Tensor, layout: ParameterLayout) -> Tensor:
+    """In which series `psi` has an initial state that the belief `before` had ruled out."""
+    errors = diagonal(scaled_inverse(before.information)).sqrt()
+    return (((psi - before.psi).abs() > _REFUTED * errors) & layout.initial_state(psi)).any(1)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ be zero, or an output or input has yet to begin.
 """
 
 import itertools
+from contextlib import nullcontext
 from typing import NamedTuple, cast
 
 import torch
@@ -15,13 +16,9 @@ from ..._data.rows import Row, window
 from ..._driver.problem import Problem
 from ..._fitting.derivatives import At
 from ..._fitting.diffuse import Diffuse, unknown_start
-from ..._fitting.guesses import no_tighter, resurveyed, rough_fit
 from ..._fitting.misfit import Misfit, misfit
-from ..._fitting.objective import ROUGH, Objective, scan_lanes
-from ..._fitting.penalty import Penalty
+from ..._fitting.objective import Objective, scan_lanes
 from ..._fitting.readings import varied
-from ..._fitting.short import READINGS_EACH, Short, profiled, pulled
-from ..._fitting.starts import first_guesses
 from ..._fitting.summing import Summing
 from ..._integrate.loop import Carry, first_carry
 from ..._integrate.switching import Effort
@@ -31,11 +28,12 @@ from ..._ops.factors import diagonal, scaled_inverse
 from ..._ops.nested import Tensors, map_tensors
 from ..._progress import progress
 from ..._results.diagnostics import Z95
+from .bias import LONG, Bias, linearises
 from .members import Terms, add_terms, empty_groups, member_cov
-from .online import Estimating, Online, OnlineParameters, lost
-from .optima import Optima
-from .rivals import LINEAR, REFIT, Rivals, Searched, kept_optima
-from .timing import DOUBLING, Options, begun, burning_in, refit_counts
+from .online import Estimating, Online, OnlineParameters, lost, start_refuted
+from .refit import Given, Refit, Refitter
+from .rivals import LINEAR, kept_optima
+from .timing import Options, begun, burning_in, refit_counts
 
 _BLOCK, _TERMS = 2**17, 2**24
 """The most rows times series in one scan, and numbers in their terms. They bound the memory."""
@@ -44,26 +42,6 @@ _PATIENCE = 1000
 _STATES_EACH = 3
 """With more states than this for each output, the initial state uses up enough readings to bias the
 variances, and refits take the diffuse likelihood. With fewer it would only double their cost."""
-
-
-class Refit(NamedTuple):
-    """What a series' last fit to all its rows has left."""
-
-    penalty: Penalty
-    psi: Tensor
-    extra_curvature: Tensor
-    """The information that belongs to no term and no penalty."""
-    stretch: Tensor
-    fitted: Tensor
-    agreed: Tensor
-    """Whether the cold starts found no rival."""
-    flat: Tensor
-    effort: Effort = Effort()
-    unread: Tensor | None = None
-    """The outputs that had no reading."""
-    optima: Optima | None = None
-    least: Tensor | None = None
-    """The least stretch, which is above one where the penalty on variances led the fit."""
 
 
 class Progress(NamedTuple):
@@ -75,6 +53,7 @@ class Progress(NamedTuple):
     refits: Tensor
     held: Row | None = None
     misfit: Misfit | None = None
+    bias: Bias | None = None
 
 
 class Schedule:
@@ -103,7 +82,8 @@ class Schedule:
             earlier = Progress(cast(Carry, None), cast(Refit, None), groups, none, none.clone())
         else:
             earlier = map_tensors(Tensor.clone, earlier)
-        self.carry, self.last, self.groups, self.seen, self.refits, held, self.misfit = earlier
+        self.carry, self.last, self.groups, self.seen, self.refits, held = earlier[:6]
+        self.misfit, self.bias = earlier.misfit, earlier.bias
         if self.last and self.last.optima and self.last.optima.new.shape[1] != kept_optima(options):
             self.last = self.last._replace(optima=None)  # `starts` has changed in mid-stream
         self.rows, self.offset = problem.each_rows(held), held.length if held else 0
@@ -119,7 +99,7 @@ class Schedule:
         (counts, usual), length = refit_counts(self.options), self.rows.length
         everyone, done = self.problem.everyone, self.refits
         position = torch.full_like(everyone, self.offset)
-        if self.last is not None and not self.offset:
+        if not (whole := self.last is None or self.offset > 0):
             done.fill_(len(counts))  # the earlier rows are gone
         forecast = self.last is not None and self.problem.rows.y.isnan().all()
         if not forecast and (done < len(counts)).any():
@@ -127,7 +107,28 @@ class Schedule:
         self._advance(everyone, position, torch.full_like(position, length))
         self.history = {k: v[:, :-1] for k, v in self.history.items()}
         held = self.rows if (done < len(counts)).any() else None
-        return Progress(self.carry, self.last, self.groups, self.seen, done, held, self.misfit)
+        bias = self._bias(counts[usual - 1] if whole else None, done == len(counts))
+        return Progress(
+            self.carry, self.last, self.groups, self.seen, done, held, self.misfit, bias
+        )
+
+    def _bias(self, early: int | None, finished: Tensor) -> Bias | None:
+        """Check each long series once, on so many `early` rows, or on those that were kept."""
+        bias, problem, last = self.bias, self.problem, self.last
+        steady = self.options.forgetting is None and not self.online.system.tracked
+        wanted = steady and linearises(self.online.filter)
+        wanted = wanted and bool(self.estimands.parameters(last.psi).any())
+        if early is not None and wanted:
+            end = ((self.number < early).sum(1) + 1).clamp(max=self.rows.length)
+            rows = window(self.rows, torch.zeros_like(end), end).rows
+            bias = (bias or Bias.unchecked(last.psi))._replace(early=rows)
+        if bias is None or bias.early is None or not wanted:
+            return bias
+        if len(due := problem.everyone[finished & (self.seen >= LONG) & ~bias.checked]):
+            given = select((bias.early, problem.p, last.penalty, last.effort), due)
+            found = Bias.measured(Objective(problem, self.summing, *given), last.psi[due])
+            bias = assign(bias, due, found, problem.count)
+        return bias._replace(early=None) if bias.checked.all() else bias
 
     def _refits(self, counts: list[int], usual: int, position: Tensor) -> None:
         """Take each series up to its last refit in these rows, and move its `position` there."""
@@ -157,18 +158,21 @@ class Schedule:
     def _loose(self, series: Tensor) -> Tensor:
         """Whether linearised steps could not yet follow the fit.
 
-        That is so while a parameter is very uncertain. It is so too while there may be no process
-        noise at all: its estimate then keeps falling, and the early rows gain in information.
+        That is so while a parameter is very uncertain or disputed, or the search is stuck. It is so
+        too while there may be no process noise at all: its estimate then keeps falling, and the
+        early rows gain in information.
         """
         errors = diagonal(scaled_inverse(self.carry.belief.information[series])).sqrt()
         loose = errors > LINEAR * self.last.penalty.scale[series]
         parameters = self.estimands.parameters(errors)
         process = self.estimands.layout.log_variances(errors, "process_cov")
         quiet = (Z95 * errors[:, process] > 1).all(1) & process.any() & parameters.any()
-        if self.last.optima:  # more rows may decide between two minima
+        if self.last.optima:
             loose = loose | self.last.optima.disputed[series]
-        steady = not self.online.system.tracked
-        return ((loose & parameters).any(1) | quiet) & self.last.fitted[series] & steady
+        steady, unfinished = not self.online.system.tracked, (loose & parameters).any(1) | quiet
+        if self.last.stuck is not None:
+            unfinished = unfinished | self.last.stuck[series]
+        return unfinished & self.last.fitted[series] & steady
 
     def _forgetting(self, series: Tensor) -> Tensor | None:
         factor = self.options.forgetting
@@ -252,38 +256,6 @@ class Schedule:
             ratio = torch.maximum(ratio, self.last.least[series] ** 2)
         return inverse, ratio.nan_to_num(1.0).clamp(min=1).sqrt()
 
-    def _unsettled(self, series: Tensor, stage: int) -> Tensor:
-        """Whether a fit may yet tell much more of the hidden states than the last one did."""
-        if not stage or self.last.unread is None:
-            return torch.ones_like(series, dtype=torch.bool)
-        return ~self.last.agreed[series] | self.last.unread[series].any(1)
-
-    def _fit(self, series: Tensor, end: Tensor, stage: int) -> tuple[Objective, Short, Searched]:
-        """The minimum on the rows up to `end`, after `stage` earlier refits."""
-        problem, estimands, last = self.problem, self.estimands, self.last
-        rows = window(select(self.rows, series), torch.zeros_like(end), end).rows
-        known, drifting = select(problem.p, series), tuple(self.online.system.tracked.slices)
-        penalty, starts = first_guesses(problem, estimands, rows, known, drifting)
-        warm, before = starts, None
-        if stage:  # a scale that the data have widened stays so
-            penalty = no_tighter(penalty, select(last.penalty, series), estimands)
-            warm = self.carry.belief.psi[series, None]
-            before = select((last.psi, Searched(last.agreed, last.optima)), series)
-        objective = Objective(
-            problem, self.summing, rows, known, penalty, forgetting=self._forgetting(series)
-        )
-        fit = rough_fit(objective, estimands, warm, REFIT if stage else ROUGH)
-        due = objective.has_hidden_states and stage % DOUBLING == 0
-        fit = resurveyed(objective, estimands, fit, self._unsettled(series, stage) & due)
-        found = Rivals(objective, estimands, self.options, stage).search(fit, starts, before)
-        few = (~rows.y.isnan()).sum((1, 2)) < READINGS_EACH * starts.shape[2]
-        led = few & (self.number[series, -1] < self.options.burn_in)
-        if objective.has_hidden_states:
-            led = led | pulled(objective, fit, estimands.parameters(fit.theta))
-        if len(index := (led & fit.cost.isfinite()).nonzero()[:, 0]):
-            return objective, profiled(objective, fit, starts, index), found
-        return objective, Short(fit, torch.ones_like(fit.theta)), found
-
     def _refit(self, series: Tensor, end: Tensor, stage: int, again: Tensor | None) -> None:
         """Fit on rows up to `end`, and run over them at the new estimates.
 
@@ -292,26 +264,22 @@ class Schedule:
         """
         problem, model, zero = self.problem, self.online.filter, torch.zeros_like(end)
         earlier = map_tensors(lambda v: v.index_select(0, series), self.carry) if stage else None
-        objective, (fit, least), found = self._fit(series, end, stage)
-        rows, known = objective.rows, objective.known
-        information = objective.information(fit, self.estimands.parameters(fit.theta))
-        start = problem.apply((model, "start"), model.start, At(known, fit.theta))
-        surprises = torch.zeros_like(fit.cost) if model.system.tracked else None
-        carry = first_carry(
-            model.system, Estimating(start, fit.theta, information, surprises), end.shape
+        given = Given(
+            window(select(self.rows, series), zero, end).rows,
+            select(problem.p, series),
+            self._forgetting(series),
+            self.number[series, -1] < self.options.burn_in,
+            select(self.last, series) if stage else None,
+            earlier.belief.psi if earlier else None,
         )
-        refit = Refit(
-            penalty=objective.penalty,
-            psi=fit.theta,
-            extra_curvature=information - fit.information,
-            stretch=torch.ones_like(fit.theta),
-            fitted=fit.cost.isfinite(),
-            agreed=found.agreed,
-            flat=~varied(rows.y)[:, -1],
-            effort=objective.effort,
-            unread=rows.y.isnan().all(1),
-            optima=found.optima,
-            least=least,
+        # This saves a tenth of a small fit. The torch engine would run the user's code in it.
+        with torch.inference_mode() if stage and self.engine == "native" else nullcontext():
+            refitter = Refitter(self.options, problem, self.estimands, self.summing)
+            refit, information = refitter(given, stage)
+        start = problem.apply((model, "start"), model.start, At(given.known, refit.psi))
+        surprises = torch.zeros_like(refit.psi[:, 0]) if model.system.tracked else None
+        carry = first_carry(
+            model.system, Estimating(start, refit.psi, information, surprises), end.shape
         )
         self.carry, self.last = assign(
             (self.carry, self.last), series, (carry, refit), problem.count
@@ -323,9 +291,11 @@ class Schedule:
         self.last.stretch[series] = self.covariance(series)[1]
         afresh = zero == 0
         if earlier is not None:
-            afresh = lost(earlier, carry, objective.penalty, objective.layout)
+            afresh = lost(earlier, carry, refit.penalty, model.layout)
             if again is not None and self.misfit is not None:
-                afresh |= again[series, end - 1] & self.misfit.too_large()[series]
+                begun_since = again[series].cummax(1).values.gather(1, end[:, None] - 1)[:, 0]
+                moved = start_refuted(earlier.belief, refit.psi, model.layout)
+                afresh |= begun_since & (self.misfit.too_large()[series] | moved)
         if again is not None and (young := again[series].any(1) & ~afresh).any():
             self._scan(series[young], zero[young], end[young], False, again)
         if afresh.any():

@@ -1,0 +1,122 @@
+"""One fit to all the rows so far: its starts, its search, and what it leaves for later rows."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._data.rows import Row
+from ..._driver.problem import Problem
+from ..._fitting.guesses import no_tighter, resurveyed, rough_fit
+from ..._fitting.objective import ROUGH, Objective
+from ..._fitting.penalty import Penalty
+from ..._fitting.readings import varied
+from ..._fitting.short import READINGS_EACH, Short, profiled, pulled
+from ..._fitting.starts import first_guesses
+from ..._fitting.summing import Summing
+from ..._integrate.switching import Effort
+from ..._model.estimands import Estimands
+from ..._model.system import Parameters
+from ..._ops.factors import scaled_inverse
+from ..._ops.least_squares import Fit
+from .optima import Optima
+from .rivals import REFIT, Rivals, Searched
+from .timing import DOUBLING, Options
+
+_FAR = 3.0
+"""In standard errors, along a Newton step. Nearer than this, the online steps finish the search."""
+
+
+class Refit(NamedTuple):
+    """What a series' last fit to all its rows has left."""
+
+    penalty: Penalty
+    psi: Tensor
+    extra_curvature: Tensor
+    """The information that belongs to no term and no penalty."""
+    stretch: Tensor
+    fitted: Tensor
+    agreed: Tensor
+    """Whether the cold starts found no rival."""
+    flat: Tensor
+    effort: Effort = Effort()
+    unread: Tensor | None = None
+    """The outputs that had no reading."""
+    optima: Optima | None = None
+    least: Tensor | None = None
+    """The least stretch, which is above one where the penalty on variances led the fit."""
+    stuck: Tensor | None = None
+    """Whether the search ended far from a minimum."""
+
+
+def _stuck(fit: Fit) -> Tensor:
+    if fit.converged.all():
+        return ~fit.converged
+    slope = fit.gradient[:, None]
+    decrement = (slope @ scaled_inverse(fit.information) @ slope.mT)[:, 0, 0]
+    return ~fit.converged & (decrement > _FAR**2)
+
+
+class Given(NamedTuple):
+    """Of the series in hand."""
+
+    rows: Row
+    known: Parameters
+    forgetting: Tensor | None
+    short: Tensor
+    """Whether the series ends within its burn-in."""
+    last: Refit | None
+    psi: Tensor | None
+    """Where the online steps have gone since the `last` refit."""
+
+
+@dataclass
+class Refitter:
+    options: Options
+    problem: Problem
+    estimands: Estimands
+    summing: Summing
+
+    def __call__(self, given: Given, stage: int) -> tuple[Refit, Tensor]:
+        """The fit after `stage` earlier ones, and its information."""
+        objective, (fit, least), found = self._minimum(given, stage)
+        information = objective.information(fit, self.estimands.parameters(fit.theta))
+        refit = Refit(
+            penalty=objective.penalty,
+            psi=fit.theta,
+            extra_curvature=information - fit.information,
+            stretch=torch.ones_like(fit.theta),
+            fitted=fit.cost.isfinite(),
+            agreed=found.agreed,
+            flat=~varied(given.rows.y)[:, -1],
+            effort=objective.effort,
+            unread=given.rows.y.isnan().all(1),
+            optima=found.optima,
+            least=least,
+            stuck=_stuck(fit),
+        )
+        return refit, information
+
+    def _minimum(self, given: Given, stage: int) -> tuple[Objective, Short, Searched]:
+        problem, estimands = self.problem, self.estimands
+        rows, known, forgetting, short, last, psi = given
+        drifting = tuple(self.summing.system.tracked.slices)
+        penalty, starts = first_guesses(problem, estimands, rows, known, drifting)
+        warm, before, unsettled = starts, None, torch.ones_like(short)
+        if last is not None and psi is not None:
+            penalty = no_tighter(penalty, last.penalty, estimands)  # a widened scale stays so
+            warm, before = psi[:, None], (last.psi, Searched(last.agreed, last.optima))
+            if last.unread is not None:  # a fit may yet tell much more of the hidden states
+                unsettled = ~last.agreed | last.unread.any(1)
+        objective = Objective(problem, self.summing, rows, known, penalty, forgetting=forgetting)
+        fit = rough_fit(objective, estimands, warm, REFIT if stage else ROUGH)
+        due = objective.has_hidden_states and stage % DOUBLING == 0
+        fit = resurveyed(objective, estimands, fit, unsettled & due)
+        found = Rivals(objective, estimands, self.options, stage).search(fit, starts, before)
+        led = short & ((~rows.y.isnan()).sum((1, 2)) < READINGS_EACH * starts.shape[2])
+        if objective.has_hidden_states:
+            led = led | pulled(objective, fit, estimands.parameters(fit.theta))
+        if len(index := (led & fit.cost.isfinite()).nonzero()[:, 0]):
+            return objective, profiled(objective, fit, starts, index), found
+        return objective, Short(fit, torch.ones_like(fit.theta)), found
