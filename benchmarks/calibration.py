@@ -169,8 +169,12 @@ class Scores(NamedTuple):
     determined: int
     """Of the compared series, those whose parameters maximum likelihood determines."""
     ok_there: int
-    width: float
-    """The median ratio of the parameters' intervals to maximum likelihood's, among those."""
+    widths: torch.Tensor
+    """The ratios of the parameters' intervals to maximum likelihood's, among those."""
+
+    @property
+    def width(self):
+        return float(self.widths.median())
 
     def misses(self, rows):
         found = {
@@ -199,7 +203,7 @@ def score(cell, seed):
         float(((low <= values) & (values <= high))[ok].double().mean()),
         int(determined.sum()),
         int(both.sum()),
-        float(((high - low)[:COMPARED] / (over - under))[both].median()),
+        ((high - low)[:COMPARED] / (over - under))[both].flatten(),
     )
 
 
@@ -209,24 +213,27 @@ def main(seed, *only):
         "| System | Rows | Setting | ok | States | Parameters | ok where ML is | Width | Misses |"
     )
     print("|---" * 9 + "|")
-    found, names, lengths = [], {*filter(str.isalpha, only)}, {*map(int, filter(str.isdigit, only))}
+    names, lengths = {*filter(str.isalpha, only)}, {*map(int, filter(str.isdigit, only))}
+    found, widths = [], [tensor([])]
     for cell in cells(seed := int(seed)):
         if cell.kind.__name__ in (names or [cell.kind.__name__]) and cell.rows in (
             lengths or LENGTHS
         ):
-            found.append(s := score(cell, seed))
+            found.append((s := score(cell, seed))[:-1])
+            widths += [s.widths] * (cell.rows >= 50)
             print(
                 f"| {cell.kind.__name__} | {cell.rows} | {cell} | {s.ok:.2f} | {s.states:.2f} | "
                 f"{s.parameters:.2f} | {s.ok_there}/{s.determined} | {s.width:.2f} | "
                 f"{', '.join(s.misses(cell.rows))} |",
                 flush=True,
             )
-    ok, states, parameters, determined, ok_there, _ = tensor(found).T
+    ok, states, parameters, determined, ok_there = tensor(found).T
     pooled = [(v * ok).nansum() / ok[~v.isnan()].sum() for v in (states, parameters)]
     print(
         f"\nOver all cells: {ok.mean():.2f} are ok, and {ok_there.sum() / determined.sum():.2f} "
         f"where ML determines the parameters. States are covered {pooled[0]:.3f} of the time, "
-        f"and parameters {pooled[1]:.3f}."
+        f"and parameters {pooled[1]:.3f}. From 50 rows, the median width is "
+        f"{torch.cat(widths).median():.2f} times ML's."
     )
 
 

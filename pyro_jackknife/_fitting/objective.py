@@ -117,6 +117,9 @@ class Objective:
         step = replace(self.summing.filter, keep=frozenset(keep))
         return self._scan(step, At(select(self.known, series), psi), series, None)
 
+    def last_belief(self, psi: Tensor, series: Tensor) -> Differentiated:
+        return self._sum(psi, series).carry.belief.filter
+
     def evaluate(self, psi: Tensor, series: Tensor, weight: Tensor | None = None) -> Totals:
         sums, _, fault, _ = self._sum(psi, series, weight).carry
         cost, gradient = sums.penalty

@@ -60,6 +60,28 @@ def test_the_swapped_rates_are_found_in_a_short_series_too(rows):
     assert fit.summary().note.xs("uptake", level="parameter").eq("not identified").all()
 
 
+def test_rates_that_swap_are_the_same_answer_only_if_their_states_swap_too():
+    def status(drift, observe, start):
+        def model(a, b, **rest):
+            return make(("x", "z"), observed=("y",), drift=drift, observe=observe, a=a, b=b, **rest)
+
+        times, known = torch.arange(60.0) / 2, {"initial_mean": 0.0, "initial_cov": 0.0}
+        truth = known | {"initial_mean": start, "process_cov": 0.0, "observation_cov": 0.01}
+        y = pj.simulate(model(0.1, 0.6, **truth), times, seed=0)[1]
+        guessed = model(unknown(0.3), unknown(0.2), **({} if start else known))
+        with pytest.warns(pj.FilterWarning, match="about as well"):
+            return pj.JackknifeFilter(guessed).run(y, times).status
+
+    def decays(self, t, x):
+        return -torch.stack([self.a * x[0], self.b * x[1]])
+
+    def protein_and_message(self, t, x):
+        return decays(self, t, x) + torch.stack([x[1], torch.ones_like(x[1])])
+
+    assert status(decays, lambda self, t, x: x.sum(), 10.0) == "ok"
+    assert status(protein_and_message, lambda self, t, x: x[0], 0.0) == "not identified"
+
+
 def test_a_known_dose_leaves_no_rival():
     model, y, times = dosed([0.23, 1.9])
     model.initial_mean, model.initial_cov = torch.tensor([0.0, 100.0]), 0.0

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._fitting.objective import Objective
 from ..._fitting.penalty import Penalty
-from ..._model.estimands import Estimands
 from ..._model.layout import ParameterLayout
+from ..._ops.batches import select
 from ..._ops.factors import diagonal, scaled_inverse
 from ..._ops.least_squares import RIVAL, Fit
+from ..._ops.nested import map_tensors
 from ..._results.diagnostics import Z95
 
 UNDECIDED = Z95**2 / 2
@@ -31,11 +33,35 @@ def _margin(layout: ParameterLayout, like: Tensor) -> float:
     return min(UNDECIDED + int(layout.log_variances(like, "process_cov").sum()), RIVAL)
 
 
-def _mirrored(theta: Tensor, errors: Tensor) -> Tensor:
+def _mirrored(values: Tensor, errors: Tensor) -> Tensor:
     """Which minima hold the first one's numbers under other names or signs, `(series, count)`."""
-    sizes, order = theta.abs().sort(dim=2)
+    sizes, order = values.abs().sort(dim=2)
     errors = errors.gather(2, order)
     return ((sizes - sizes[:, :1]).abs() <= Z95 * torch.maximum(errors, errors[:, :1])).all(2)
+
+
+def disputed(
+    objective: Objective, series: Tensor, ranked: Fit, new: Tensor, parameters: Tensor
+) -> Tensor:
+    """The `parameters` on which each series' first minimum differs from one with as good a claim.
+
+    A rival has a claim unless the data or the guesses reject it. A mirror image has none: if the
+    states change names along with the unknowns, it is the same answer.
+    """
+    theta, cost, layout = ranked.theta, ranked.cost, objective.layout
+    claim = new & (cost < cost[:, :1] + _margin(layout, cost))
+    if claim[:, 1:].any():
+        claim &= left_open(theta, select(objective.penalty, series), parameters)
+    if not claim[:, 1:].any():
+        return torch.zeros_like(theta[:, 0], dtype=torch.bool)
+    cov, signal = scaled_inverse(ranked.information), ~layout.log_variances(theta)
+    last = objective.last_belief(theta.flatten(0, 1), series.repeat_interleave(theta.shape[1]))
+    state, slopes = map_tensors(lambda v: v.unflatten(0, cost.shape), last)
+    spread = diagonal(state.factor @ state.factor.mT + slopes.mean.mT @ cov @ slopes.mean).sqrt()
+    errors = diagonal(cov).sqrt()
+    claim &= ~(_mirrored(theta[..., signal], errors[..., signal]) & _mirrored(state.mean, spread))
+    differs = (theta - theta[:, :1]).abs() > Z95 * errors[:, :1]
+    return (differs & claim[..., None]).any(1) & parameters
 
 
 class Optima(NamedTuple):
@@ -47,28 +73,13 @@ class Optima(NamedTuple):
     new: Tensor
     """Whether it is apart from all the earlier ones."""
     disputed: Tensor
-    """The parameters on which the first differs from one with as good a claim, `(series, p)`."""
+    """Of each coordinate, `(series, p)`."""
 
     @classmethod
     def only(cls, fit: Fit, count: int) -> "Optima":
         theta, cost = (v[:, None].repeat_interleave(count, 1) for v in (fit.theta, fit.cost))
         new, disputed = (torch.zeros_like(v, dtype=torch.bool) for v in (cost, fit.theta))
         return cls(theta, cost, new, disputed).led_by(fit.theta)
-
-    @classmethod
-    def of(cls, ranked: Fit, new: Tensor, penalty: Penalty, estimands: Estimands) -> "Optima":
-        """A rival has a claim unless the data or the guesses reject it, or it is a mirror image."""
-        theta, cost, layout = ranked.theta, ranked.cost, estimands.layout
-        claim = new & (cost < cost[:, :1] + _margin(layout, cost))
-        disputed = torch.zeros_like(theta[:, 0], dtype=torch.bool)
-        if claim[:, 1:].any():
-            parameters, signal = estimands.parameters(theta), ~layout.log_variances(theta)
-            errors = diagonal(scaled_inverse(ranked.information)).sqrt()
-            claim &= left_open(theta, penalty, parameters)
-            claim &= ~_mirrored(theta[..., signal], errors[..., signal])
-            differs = (theta - theta[:, :1]).abs() > Z95 * errors[:, :1]
-            disputed = (differs & claim[..., None]).any(1) & parameters
-        return cls(theta, cost, new, disputed)
 
     def first(self, count: int) -> "Optima":
         return Optima(

@@ -20,7 +20,7 @@ from ..._ops.batches import assign, choose
 from ..._ops.factors import diagonal, scaled_inverse
 from ..._ops.least_squares import RIVAL, Fit
 from ..._ops.nested import map_tensors
-from .optima import UNDECIDED, Optima, left_open
+from .optima import UNDECIDED, Optima, disputed, left_open
 from .timing import DOUBLING, Options
 
 REFIT = ROUGH._replace(trials=30)
@@ -169,7 +169,9 @@ class Rivals:
         ended = every.converged | (every.cost == every.cost.amin(1, keepdim=True))
         every = every._replace(cost=cost.where(ended, torch.inf))
         lanes = map_tensors(lambda v: v.flatten(0, 1), every)
-        every, new = ranked(lanes, penalty, self.estimands.parameters(starts), UNDECIDED)
+        parameters = self.estimands.parameters(starts)
+        every, new = ranked(lanes, penalty, parameters, UNDECIDED)
         best = every._replace(cost=every.cost + held_up(every.theta))
         fit.put(index, map_tensors(lambda v: v[:, 0], best))
-        return Optima.of(every, new, penalty, self.estimands), agreed
+        open_to_doubt = disputed(self.objective, index, every, new, parameters)
+        return Optima(every.theta, every.cost, new, open_to_doubt), agreed
