@@ -182,7 +182,7 @@ class JackknifeFilter(Method, Settings):
             outcome.modes = described(layout, optima.theta, optima.cost, optima.new)
             weak = weak & ~optima.disputed  # those have a caution of their own
             if not problem.streaming:
-                outcome.cautions += optima.cautions(layout, ~has_failed(status))
+                outcome.cautions += optima.cautions(~has_failed(status))
         if not problem.streaming:
             guessed = progress.refit.penalty.alone(now.information)[~has_failed(status)]
             outcome.notes += guessed_noise_notes(problem, layout, guessed) + bias_notes(bias)

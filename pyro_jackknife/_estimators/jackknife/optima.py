@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..._fitting.objective import Objective
 from ..._fitting.penalty import Penalty
-from ..._model.layout import ParameterLayout
 from ..._ops.batches import select
 from ..._ops.factors import diagonal, scaled_inverse
 from ..._ops.least_squares import RIVAL, Fit
@@ -28,11 +27,6 @@ def left_open(theta: Tensor, penalty: Penalty, parameters: Tensor) -> Tensor:
     return cost < cost[:, :1] + UNDECIDED
 
 
-def _margin(layout: ParameterLayout, like: Tensor) -> float:
-    """The penalty holds each process variance off its best value, by up to a unit of cost."""
-    return min(UNDECIDED + int(layout.log_variances(like, "process_cov").sum()), RIVAL)
-
-
 def _mirrored(values: Tensor, errors: Tensor) -> Tensor:
     """Which minima hold the first one's numbers under other names or signs, `(series, count)`."""
     sizes, order = values.abs().sort(dim=2)
@@ -49,7 +43,9 @@ def disputed(
     states change names along with the unknowns, it is the same answer.
     """
     theta, cost, layout = ranked.theta, ranked.cost, objective.layout
-    claim = new & (cost < cost[:, :1] + _margin(layout, cost))
+    # The penalty holds each process variance off its best value, by up to a unit of cost.
+    margin = min(UNDECIDED + int(layout.log_variances(theta, "process_cov").sum()), RIVAL)
+    claim = new & (cost < cost[:, :1] + margin)
     if claim[:, 1:].any():
         claim &= left_open(theta, select(objective.penalty, series), parameters)
     if not claim[:, 1:].any():
@@ -96,8 +92,8 @@ class Optima(NamedTuple):
         """Whether each series has a second minimum whose cost is higher by less than `excess`."""
         return (self.new & (self.cost < self.cost[:, :1] + excess))[:, 1:].any(1)
 
-    def cautions(self, layout: ParameterLayout, usable: Tensor) -> list[str]:
-        undecided = self.within(_margin(layout, usable)) & usable
+    def cautions(self, usable: Tensor) -> list[str]:
+        undecided = (self.within(UNDECIDED) | self.disputed.any(1)) & usable
         message = (
             f"{int(undecided.sum())} series can be fitted about as well in a second way. Estimates "
             "and intervals are those of the fit nearest the guesses; see `modes` for the other. To "
