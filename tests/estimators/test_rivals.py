@@ -140,8 +140,8 @@ def house(**values):
 
 
 @functools.cache
-def house_fit():
-    truth, times = {"a": 1.0, "g": 2.0, "b": 0.2, "c": 0.05}, torch.arange(150.0) / 2
+def house_fit(rows=150):
+    truth, times = {"a": 1.0, "g": 2.0, "b": 0.2, "c": 0.05}, torch.arange(float(rows)) / 2
     noise = {"process_cov": tensor([0.01, 0.003]), "observation_cov": 0.01}
     y = pj.simulate(
         house(initial_mean=0.0, initial_cov=0.0, **noise, **truth), times, batch=50, seed=0
@@ -154,12 +154,23 @@ def house_fit():
     return truth, fit, rest
 
 
-@pytest.mark.slow
-def test_intervals_on_a_ridge_hold_though_the_penalty_pulls_along_it():
-    truth, fit, _ = house_fit()
+def house_hits(*rows):
+    """Of the series that are ok, `(series, parameters)`."""
+    truth, fit, _ = house_fit(*rows)
     ok, bands = torch.tensor([s == "ok" for s in fit.status]), fit.quantiles([0.025, 0.975])
     hits = torch.stack([(bands[k][0] < v) & (v < bands[k][1]) for k, v in truth.items()], 1)
-    assert ok.sum() >= 40 and hits[ok].double().mean() >= 0.85
+    return hits[ok].double()
+
+
+@pytest.mark.slow
+def test_intervals_on_a_ridge_hold_though_the_penalty_pulls_along_it():
+    assert len(hits := house_hits()) >= 40 and hits.mean() >= 0.85
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(reason="the worst is covered 0.84; see docs/calibration.md")
+def test_each_parameter_on_a_longer_ridge_is_covered():
+    assert house_hits(300).mean(0).min() >= LEAST_COVERAGE
 
 
 @pytest.mark.slow
@@ -215,7 +226,7 @@ def missed(cell, figure):
         Cell(Radar, 20, 2, True, [], True, True),
         Cell(Cascade, 200, 0.5, False, [1.8, 1.5, 3.8], True, True),
         Cell(Radar, 200, 2, False, [], False, True),
-        missed(Cell(Radar, 2000, 2, False, [], True, True), "the states are covered 0.8"),
+        missed(Cell(Radar, 2000, 2, False, [], True, True), "the states are covered 0.83"),
         missed(Cell(Neuron, 20, 1, False, [3, 4, 4.7], False, False), "the few ok cover 0.48"),
         missed(Cell(OralDose, 50, 1, True, [1, 1], False, False), f"twice as wide, not {WIDEST}"),
         missed(CLOSE_GUESSES[1], f"1.77 times as wide, not {WIDEST}"),

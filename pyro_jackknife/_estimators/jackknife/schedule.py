@@ -6,7 +6,7 @@ be zero, or an output or input has yet to begin.
 """
 
 import itertools
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, cast
 
 import torch
@@ -142,7 +142,7 @@ class Schedule:
             end = ((ready[series] < count).sum(1) + 1).clamp(max=self.rows.length)
             due, again = reached | (stage == 0), None
             if stage:
-                self._advance(series, position[series], end)
+                self._advance(series, position[series], end, summed=not reached.all())
             if stage and young is not None:
                 again = young & (self.number > counts[stage - 1])
                 due = due | again[series, self.offset :].any(1)
@@ -173,6 +173,14 @@ class Schedule:
         if self.last.stuck is not None:
             unfinished = unfinished | self.last.stuck[series]
         return unfinished & self.last.fitted[series] & steady
+
+    def _quickly(self) -> AbstractContextManager:
+        """Inference mode saves a tenth of a small fit, but is not for running the user's code in.
+
+        What is made in it must be copied into the `Progress`, and not kept there.
+        """
+        asked = self.problem.settings.engine in ("auto", "native") and self.rows.y.is_cpu
+        return torch.inference_mode() if asked and self.engine == "native" else nullcontext()
 
     def _forgetting(self, series: Tensor) -> Tensor | None:
         factor = self.options.forgetting
@@ -224,7 +232,8 @@ class Schedule:
         self.groups = groups if whole else assign(self.groups, series, groups, self.problem.count)
         self.seen[series] += seen.sum(1)
 
-    def _advance(self, series: Tensor, first: Tensor, end: Tensor) -> None:
+    def _advance(self, series: Tensor, first: Tensor, end: Tensor, summed: bool = True) -> None:
+        """Run the online steps. Their terms need not be `summed` if a refit is to replace them."""
         size = self.estimands.layout.size
         for _ in progress(itertools.count(), "blocks of rows"):
             if not len(series := series[busy := first < end]):
@@ -234,7 +243,8 @@ class Schedule:
             stop = torch.minimum(end, first + max(rows, 16))
             carry, terms, seen = self._scan(series, first, stop, True, True)
             assign(self.carry, series, carry, self.problem.count)
-            self._add(series, terms, seen)
+            if summed:
+                self._add(series, terms, seen)
             first = stop
 
     def covariance(self, series: Tensor) -> tuple[Tensor, Tensor]:
@@ -272,8 +282,7 @@ class Schedule:
             select(self.last, series) if stage else None,
             earlier.belief.psi if earlier else None,
         )
-        # This saves a tenth of a small fit. The torch engine would run the user's code in it.
-        with torch.inference_mode() if stage and self.engine == "native" else nullcontext():
+        with self._quickly():
             refitter = Refitter(self.options, problem, self.estimands, self.summing)
             refit, information = refitter(given, stage)
         start = problem.apply((model, "start"), model.start, At(given.known, refit.psi))
@@ -286,9 +295,11 @@ class Schedule:
         )
         for sums in (*self.groups, self.seen):
             sums.index_fill_(0, series, 0)
-        carry, terms, seen = self._scan(series, zero, end, False, False)
+        with self._quickly():
+            carry, terms, seen = self._scan(series, zero, end, False, False)
         self._add(series, terms, seen)
-        self.last.stretch[series] = self.covariance(series)[1]
+        with self._quickly():
+            self.last.stretch[series] = self.covariance(series)[1]
         afresh = zero == 0
         if earlier is not None:
             afresh = lost(earlier, carry, refit.penalty, model.layout)
