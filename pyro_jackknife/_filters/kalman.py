@@ -20,7 +20,7 @@ from . import smoother
 from .base import Filter
 from .dual import DualGaussian, Pair
 from .gaussian import Belief, Gaussian
-from .rules import Jacobian, Rule, SigmaPoints
+from .rules import CUBATURE, Jacobian, Rule, SigmaPoints
 
 
 @dataclass(eq=False, repr=False)
@@ -137,4 +137,4 @@ class CKF(GaussianFilter):
 
     @property
     def _rule(self) -> Rule:
-        return SigmaPoints(1.0, 0.0, 0.0)
+        return CUBATURE

@@ -135,3 +135,7 @@ class SigmaPoints(Rule):
         root = math.sqrt(max(1 + (self.beta - self.alpha**2) * size / nominal**2, 0.0))
         mixed = second + (root - 1) / size * total[:, None]
         return Image(center + total * (1 / nominal), first, mixed)  # (47)
+
+
+CUBATURE = SigmaPoints(1.0, 0.0, 0.0)
+"""2n points of equal weight."""

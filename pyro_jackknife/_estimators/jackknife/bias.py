@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._data.rows import Row
-from ..._filters.rules import Jacobian, SigmaPoints
+from ..._filters.rules import CUBATURE, Jacobian
 from ..._fitting.derivatives import DifferentiatedFilter
 from ..._fitting.objective import Objective
 from ..._ops.factors import scaled_inverse
@@ -44,7 +44,7 @@ class Bias(NamedTuple):
     @classmethod
     def measured(cls, objective: Objective, psi: Tensor) -> "Bias":
         model, series = objective.summing.filter, torch.arange(len(psi), device=psi.device)
-        cubature = replace(model, inner=replace(model.inner, rule=SigmaPoints(1.0, 0.0, 0.0)))
+        cubature = replace(model, inner=replace(model.inner, rule=CUBATURE))
         other = replace(objective, summing=replace(objective.summing, filter=cubature))
         own, better = objective.evaluate(psi, series), other.evaluate(psi, series)
         change = (better.gradient - own.gradient).where(better.cost.isfinite()[:, None], 0.0)

@@ -116,13 +116,14 @@ class Schedule:
         """Check each long series once, on so many `early` rows, or on those that were kept."""
         bias, problem, last = self.bias, self.problem, self.last
         steady = self.options.forgetting is None and not self.online.system.tracked
-        wanted = steady and linearises(self.online.filter)
-        wanted = wanted and bool(self.estimands.parameters(last.psi).any())
-        if early is not None and wanted:
+        wanted = steady and linearises(self.online.filter) and finished.any()
+        if not (wanted and self.estimands.parameters(last.psi).any()):
+            return bias  # while no series has finished, all the rows are held anyway
+        if early is not None:
             end = ((self.number < early).sum(1) + 1).clamp(max=self.rows.length)
             rows = window(self.rows, torch.zeros_like(end), end).rows
             bias = (bias or Bias.unchecked(last.psi))._replace(early=rows)
-        if bias is None or bias.early is None or not wanted:
+        if bias is None or bias.early is None:
             return bias
         if len(due := problem.everyone[finished & (self.seen >= LONG) & ~bias.checked]):
             given = select((bias.early, problem.p, last.penalty, last.effort), due)
