@@ -52,6 +52,7 @@ def kept_history(history: Tensors, keep: frozenset[str]) -> Tensors:
     serves = {
         "factor": {"cov", "std"},
         "param_std": {"param_history"},
+        "param_skew": {"param_history"},
         "predicted_cov": {"predicted_std"},
     }
     return {k: v for k, v in history.items() if k in keep or not keep.isdisjoint(serves.get(k, ()))}

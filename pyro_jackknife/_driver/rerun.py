@@ -110,7 +110,7 @@ class Rerun(Source):
         return Rerun(self.method, self.data, self.state, params, self.problem.streams.keys)
 
     def recall(self, name: str) -> Tensors:
-        name = "param_history" if name == "param_std" else name
+        name = "param_history" if name in ("param_std", "param_skew") else name
         return {} if self.filtered else solve(self.method, self.problem, name).history
 
     def state_quantiles(self, result: Record, levels: Tensor) -> Tensor | None:

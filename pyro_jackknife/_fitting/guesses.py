@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._model.estimands import Estimands
-from .._ops.factors import diagonal, scaled_inverse
+from .._ops.factors import diagonal, scaled_inverse, standard_errors
 from .._ops.least_squares import Fit, Search
 from .._ops.nested import map_tensors
 from .objective import ROUGH, Objective
@@ -88,7 +88,7 @@ def resurveyed(objective: Objective, estimands: Estimands, fit: Fit, which: Tens
     guessed = penalty.alone(fit.information)
     if not (which := which | (guessed & process).any(1)).any():
         return fit
-    errors = diagonal(scaled_inverse(fit.information)).sqrt()
+    errors = standard_errors(fit.information)
     known = estimands.parameters(errors) & (errors < _DETERMINED * penalty.scale) & which[:, None]
     if not known.any():
         return fit

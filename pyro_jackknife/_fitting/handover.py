@@ -28,6 +28,7 @@ class Frozen(NamedTuple):
     factor: Tensor
     values: Tensors = {}
     """Estimates that have no coordinates."""
+    skew: Tensor | None = None
 
 
 class Handover(NamedTuple):
@@ -113,7 +114,8 @@ def hand_over(
     row = torch.where(fresh, row.where(taken, length - 1), -1)
     names = "mean", "factor", "param_history", "param_factor", *others
     mean, factor, center, spread, *rest = (history[k][problem.everyone, row] for k in names)
-    frozen = Frozen(center, spread, dict(zip(others, rest, strict=True)))
+    skew = history["param_skew"][problem.everyone, row] if "param_skew" in history else None
+    frozen = Frozen(center, spread, dict(zip(others, rest, strict=True)), skew)
     frozen = choose_each(fresh, frozen, earlier.frozen or frozen)
     values = (
         problem.values | estimates.fixed | estimates.layout.decode(frozen.center) | frozen.values
@@ -132,6 +134,9 @@ def hand_over(
     run = method._solve(posed, wanted | {"step_log_likelihood"})
     steady = {"param_history": frozen.center, "param_factor": frozen.factor}
     steady["param_std"] = frozen.factor.norm(dim=-1)
+    if frozen.skew is not None and estimates.skew is not None:
+        steady["param_skew"] = frozen.skew
+        estimates.skew = choose(taken, frozen.skew, estimates.skew)
     later = run.history | {
         k: v[:, None].expand(-1, rows.length, *v.shape[1:]) for k, v in steady.items()
     }

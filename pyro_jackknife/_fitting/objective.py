@@ -93,8 +93,7 @@ class Objective:
 
     @property
     def has_hidden_states(self) -> bool:
-        """Whether there are more states than one row can show."""
-        return self.summing.system.n > len(self.summing.system.observed)
+        return self.summing.system.has_hidden_states
 
     def _scan(
         self, step: FilterStep[B, P], p: P, series: Tensor, weight: Tensor | None

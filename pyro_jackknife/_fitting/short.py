@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._ops.batches import assign, select
-from .._ops.factors import diagonal, scaled_inverse
+from .._ops.factors import diagonal, scaled_inverse, standard_errors
 from .._ops.least_squares import Fit
 from .._ops.nested import map_tensors
 from .._results.diagnostics import Z95
@@ -87,7 +87,7 @@ def profiled(objective: Objective, fit: Fit, cold: Tensor, index: Tensor) -> Sho
     )
     chosen, penalty = map_tensors(lambda v: v[torch.arange(len(v)), choice], (every, tried))
     room = (Z95**2 - 2 * _TEMPER * excess)[..., None]
-    errors = diagonal(scaled_inverse(every.information)).sqrt()
+    errors = standard_errors(every.information)
     reach = (every.theta - chosen.theta[:, None]).abs() + room.sqrt() * errors
     own = errors[torch.arange(len(index)), choice]
     stretch = (reach.nan_to_num(0.0).amax(1) / (Z95 * own)).nan_to_num(1.0).clamp(min=1)

@@ -48,7 +48,7 @@ _TABLE: dict[str, tuple[type, str]] = {
         "method model batch states observed engine kind positive calendar complete notes sampled",
     ),
     "Findings": (Findings, "log_likelihood status unidentified details modes"),
-    "Estimates": (Estimates, "fixed coding=layout center cov draws population"),
+    "Estimates": (Estimates, "fixed coding=layout center cov draws population skew"),
     "Block": (Block, "name shape kind low high names"),
     "Data": (
         Data,
@@ -79,14 +79,15 @@ _TABLE: dict[str, tuple[type, str]] = {
     "Tally": (Tally, "readings repeats resolution low high last mean squares"),
     "Watch": (Watch, "errors leverage products pairs"),
     "Handover": (Handover, "step frozen filter"),
-    "Frozen": (Frozen, "center factor values"),
+    "Frozen": (Frozen, "center factor values skew"),
     "JackknifeCarry": (JackknifeCarry, "progress readings cov watch handover"),
     "Progress": (Progress, "carry refit groups seen refits held misfit bias"),
     "Bias": (Bias, "checked step slope early"),
     "Estimating": (Estimating, "filter psi information surprises"),
     "Refit": (
         Refit,
-        "penalty psi extra_curvature stretch fitted agreed flat effort unread optima least stuck",
+        "penalty psi extra_curvature stretch fitted agreed flat effort unread optima least stuck "
+        "skew refuted overstretched",
     ),
     "Optima": (Optima, "theta cost new disputed"),
     "Misfit": (Misfit, "squares readings products pairs last"),

@@ -288,6 +288,10 @@ class ParameterLayout(tuple[Block, ...]):
         """Which coordinates are a transform of their value, and not the value itself."""
         return self.marks(like, lambda block: not block.real)
 
+    def bounded(self, like: Tensor) -> Tensor:
+        """Which coordinates are the logarithm or the logit of a number with a bound."""
+        return self.marks(like, lambda block: block.kind == "bounded" and not block.real)
+
     def decode(self, psi: Tensor) -> Tensors:
         return {block.name: block.decode(psi[..., self.slices[block.name]]) for block in self}
 

@@ -107,6 +107,11 @@ class System:
         return self.n + self.tracked.size
 
     @property
+    def has_hidden_states(self) -> bool:
+        """Whether there are more states than one row can show."""
+        return self.n > len(self.observed)
+
+    @property
     def noisy(self) -> bool:
         return self.noisy_states or bool(self.walking)
 

@@ -177,6 +177,11 @@ def scaled_inverse(matrix: Tensor) -> Tensor:
     return torch.where(finite, (vectors / values[..., None, :]) @ vectors.mT * outer, torch.nan)
 
 
+def standard_errors(information: Tensor) -> Tensor:
+    """`(..., p)`, from a batch of information matrices."""
+    return diagonal(scaled_inverse(information)).sqrt()
+
+
 def symmetric_factor(cov: Tensor) -> Tensor:
     """A factor of each of a batch of covariances; negative eigenvalues are set to zero."""
     finite = cov.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)

@@ -19,6 +19,8 @@ _FAR = 3.0
 """Past e to this, twenty times its estimate, a variance's upper bound grows only linearly."""
 _LEAST = 1e-8
 """A drawn variance is at least this share of its estimate, so that a filter can run with it."""
+_MOST_SKEW = 3.0
+"""A skew moves a value by at most e to this, a factor of twenty, so that each draw is usable."""
 _STEP = 1e-4
 """Of the delta method's central differences, in standard errors."""
 
@@ -39,6 +41,17 @@ def offset(layout: ParameterLayout, center: Tensor, deviation: Tensor, floor: fl
     return center + torch.where(variance, torch.where(deviation < 0, linear, above), deviation)
 
 
+def skewed(deviation: Tensor, power: Tensor) -> Tensor:
+    """The deviation of a logarithm whose Box-Cox transform of this `power` is the Gaussian one.
+
+    The power was measured at the estimate, and holds less the further one goes. So it is moved by
+    half the deviation, towards a longer one and as far as 1 or -1. No deviation is shortened.
+    """
+    bent = (power - deviation / 2).clamp(-1, 1) * deviation
+    extra = deviation * (bent.clamp(min=-1).log1p() / bent - 1).where(bent < 0, 0.0)
+    return deviation + extra.clamp(-_MOST_SKEW, _MOST_SKEW)
+
+
 @dataclass
 class Estimates:
     """Tensors have one row for each series; a fixed value may have one row for all."""
@@ -51,10 +64,19 @@ class Estimates:
     """`(series, count, p)`. If present, they and not the Gaussian describe the uncertainty."""
     population: "Estimates | None" = None
     """The typical values and the covariance between series, in one row, if those were fitted."""
+    skew: Tensor | None = None
+    """`(series, p)`. The Box-Cox power of each constrained parameter, where it was measured."""
 
     @property
     def values(self) -> Tensors:
         return self.layout.decode(self.center)
+
+    def _deviating(self, deviation: Tensor, floor: float) -> Tensor:
+        if self.skew is not None:
+            deviation = skewed(deviation, self.skew).where(
+                self.layout.bounded(self.skew), deviation
+            )
+        return offset(self.layout, self.center, deviation, floor)
 
     def coordinates(self, count: int, seed: int | None, common: bool = False) -> Tensor:
         """Draws `(count, series, p)`, from random numbers that the series may have in `common`."""
@@ -66,12 +88,7 @@ class Estimates:
                 0, 1
             )
         white = normal(keys, count * size).reshape(series, count, size).to(self.center.dtype)
-        return offset(
-            self.layout,
-            self.center,
-            (white @ symmetric_factor(self.cov).mT).transpose(0, 1),
-            _LEAST,
-        )
+        return self._deviating((white @ symmetric_factor(self.cov).mT).transpose(0, 1), _LEAST)
 
     def sample(self, count: int, seed: int | None) -> Tensors:
         """Values of shape `(count, series, ...)`."""
@@ -85,12 +102,12 @@ class Estimates:
         if self.draws is not None:
             return {k: v.quantile(levels, dim=1) for k, v in self.layout.decode(self.draws).items()}
         deviation = torch.special.ndtri(levels)[:, None, None] * diagonal(self.cov).sqrt()
-        found = self.layout.decode(offset(self.layout, self.center, deviation, 0.0))
+        found = self.layout.decode(self._deviating(deviation, 0.0))
         drawn: Tensors = {}
         for block in self.layout:
             if block.high and not block.low:  # this map runs downwards
                 found[block.name] = block.decode(
-                    (self.center - deviation)[..., self.layout.slices[block.name]]
+                    self._deviating(-deviation, 0.0)[..., self.layout.slices[block.name]]
                 )
             elif block.correlations or block.kind not in ("bounded", "noise"):
                 drawn = drawn or self.sample(DRAWS, 0)

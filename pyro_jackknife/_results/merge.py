@@ -53,6 +53,9 @@ def _estimates(parts: list[Estimates], counts: list[int]) -> Estimates:
     merged = Estimates(fixed, parts[0].layout)
     if merged.layout:
         merged.center, merged.cov = _join([(e.center, e.cov) for e in parts], counts)
+    if any(e.skew is not None for e in parts):
+        skews = [torch.zeros_like(e.center) if e.skew is None else e.skew for e in parts]
+        merged.skew = _join(skews, counts)
     if sizes := [e.draws.shape[1] for e in parts if e.draws is not None]:
         merged.draws = torch.cat(
             [

@@ -277,6 +277,7 @@ class Record:
             self._estimates.layout,
             center.flatten(0, 1),
             torch.diag_embed(std.flatten(0, 1) ** 2),
+            skew=None if self._estimates.skew is None else self._flat("param_skew").flatten(0, 1),
         )
         return {
             k: self._shaped(v.unflatten(1, center.shape[:2]), 1)

@@ -13,6 +13,7 @@ from benchmarks.calibration import (
     WIDEST,
     Cascade,
     Cell,
+    Ring,
     TwoExponentials,
     cells,
     problem,
@@ -20,7 +21,7 @@ from benchmarks.calibration import (
 )
 from benchmarks.families import Gompertz, Neuron, OralDose, Radar, Ricker, Saturating
 
-from ..common import close, make, tensor, unknown
+from ..common import close, draws, make, tensor, unknown
 
 
 def dosed(factors, rows=200):
@@ -210,6 +211,45 @@ def test_a_search_that_is_stuck_on_a_rough_likelihood_is_not_ok():
     assert "not converged" in fit.status
 
 
+@pytest.mark.slow
+def test_a_radar_that_only_its_linearisation_places_is_not_ok():
+    model, _, x, (y, times), _ = problem(Cell(Radar, 2000, 1, True, [], True, True), 12)
+    with pytest.warns(pj.FilterWarning, match="far from linear"):
+        fit = pj.JackknifeFilter(model).run(y[:20], times, on_failure="ignore")
+    ok = torch.tensor([s == "ok" for s in fit.status])
+    covered = ((fit.mean - x[:20]).abs() < 1.96 * fit.std).double().mean((1, 2))
+    assert ok.sum() >= 5 and covered[ok].min() >= LEAST_COVERAGE
+
+
+@pytest.mark.slow
+def test_rows_that_had_the_signal_in_the_wrong_state_are_fitted_again():
+    cell = Cell(TwoExponentials, 2000, 2, True, [4.2, 1.9], False, False)
+    model, _, x, (y, times), _ = problem(cell, 1)
+    with warnings.catch_warnings(action="ignore"):
+        fit = pj.JackknifeFilter(model).run(y[:20], times)
+    inside = (fit.mean - x[:20]).abs() < 1.96 * fit.std
+    assert inside[:, :300].double().mean() >= LEAST_COVERAGE
+    assert any("use later data" in note and "lost" in note for note in fit.notes)
+
+
+@pytest.mark.slow
+def test_a_declared_noise_that_is_absent_leaves_the_rates_identified():
+    cell = Cell(Ring, 50, 1, True, [0.74, 4.9], False, False)
+    assert (found := scored(cell)).ok >= LEAST_OK and found.parameters >= LEAST_COVERAGE
+
+
+def test_two_factors_of_one_noise_are_not_identified_though_both_fall():
+    model = make(
+        drift=lambda self, t, x: 0 * x,
+        diffusion=lambda self, t, x: (self.one * self.other)[None],
+        one=unknown(5.0),
+        other=unknown(5.0),
+    )
+    with pytest.warns(pj.FilterWarning, match="do not identify"):
+        fit = pj.JackknifeFilter(model).run(draws(100).cumsum(0) + draws(100, seed=1))
+    assert fit.status == "not identified"
+
+
 def missed(cell, figure):
     return pytest.param(cell, marks=pytest.mark.xfail(reason=f"{figure}; see docs/calibration.md"))
 
@@ -226,8 +266,10 @@ def missed(cell, figure):
         Cell(Radar, 20, 2, True, [], True, True),
         Cell(Cascade, 200, 0.5, False, [1.8, 1.5, 3.8], True, True),
         Cell(Radar, 200, 2, False, [], False, True),
-        missed(Cell(Radar, 2000, 2, False, [], True, True), "the states are covered 0.83"),
-        missed(Cell(Neuron, 20, 1, False, [3, 4, 4.7], False, False), "the few ok cover 0.48"),
+        Cell(Radar, 2000, 2, False, [], True, True),
+        Cell(Neuron, 20, 1, False, [3, 4, 4.7], False, False),
+        Cell(OralDose, 10, 2, True, [0.26, 1.1], False, False),
+        missed(Cell(Ring, 10, 2, True, [2.1, 0.75], False, False), "the few ok cover 0.78"),
         missed(Cell(OralDose, 50, 1, True, [1, 1], False, False), f"twice as wide, not {WIDEST}"),
         missed(CLOSE_GUESSES[1], f"1.77 times as wide, not {WIDEST}"),
     ],

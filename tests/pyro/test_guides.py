@@ -123,7 +123,8 @@ def test_results_start_guides_and_draws_give_states():
     fit, method = pj.JackknifeFilter(model).run(y, times), pj.EKF(model)
     guide = pj.guide_from_result(fit, method.pyro_model, y, times)
     for name, values in guide.quantiles([0.1, 0.9]).items():
-        close(values, fit.quantiles([0.1, 0.9])[name], 0, 1e-4)
+        estimate, sd = fit.summary().loc[name, ["estimate", "sd"]]  # a guide has no skew
+        close(values, estimate * (tensor([-1.28155, 1.28155]) * sd / estimate).exp(), 0, 1e-4)
     close(
         AutoNormal(method.pyro_model, init_loc_fn=pj.init_to_result(fit))(y, times)["rate"],
         fit.params["rate"],

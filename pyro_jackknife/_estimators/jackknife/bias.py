@@ -16,15 +16,38 @@ from ..._filters.rules import CUBATURE, Jacobian
 from ..._fitting.derivatives import DifferentiatedFilter
 from ..._fitting.objective import Objective
 from ..._ops.factors import scaled_inverse
+from ..._ops.least_squares import Fit
 
 LONG = 400
 """In rows. The check compiles one more kernel, and a shorter series seldom shows the bias."""
+_LOSS_EACH = 0.1
+"""The log-likelihood that the cubature rule may lose on each reading. A bias costs far less."""
 
 
 def linearises(model: DifferentiatedFilter) -> bool:
     system = model.system
     linear = system.affine(system.kind) and system.affine("observe")
     return model.inner.rule == Jacobian() and not linear
+
+
+def _cubature(objective: Objective) -> Objective:
+    model = objective.summing.filter
+    model = replace(model, inner=replace(model.inner, rule=CUBATURE))
+    return replace(objective, summing=replace(objective.summing, filter=model))
+
+
+def overstretched(objective: Objective, fit: Fit) -> Tensor:
+    """The long series whose predictions are good only if the model is taken as linear.
+
+    So it is when a state goes unseen until its spread reaches round a curve of the model. The EKF
+    then draws information from that curve, and is sure of a state that nothing has shown.
+    """
+    seen, found = ~objective.rows.y.isnan(), torch.zeros_like(fit.converged)
+    long = (seen.any(2).sum(1) >= LONG).nonzero()[:, 0]
+    if len(long) and linearises(objective.summing.filter):
+        loss = _cubature(objective).evaluate(fit.theta[long], long).cost - fit.cost[long]
+        found[long] = loss.isfinite() & (loss > _LOSS_EACH * seen[long].sum((1, 2)))
+    return found
 
 
 class Bias(NamedTuple):
@@ -43,10 +66,8 @@ class Bias(NamedTuple):
 
     @classmethod
     def measured(cls, objective: Objective, psi: Tensor) -> "Bias":
-        model, series = objective.summing.filter, torch.arange(len(psi), device=psi.device)
-        cubature = replace(model, inner=replace(model.inner, rule=CUBATURE))
-        other = replace(objective, summing=replace(objective.summing, filter=cubature))
-        own, better = objective.evaluate(psi, series), other.evaluate(psi, series)
+        series = torch.arange(len(psi), device=psi.device)
+        own, better = objective.evaluate(psi, series), _cubature(objective).evaluate(psi, series)
         change = (better.gradient - own.gradient).where(better.cost.isfinite()[:, None], 0.0)
         step = (scaled_inverse(own.information) @ change[..., None])[..., 0]
         rows = (~objective.rows.y.isnan().all(2)).sum(1, keepdim=True)
@@ -68,5 +89,15 @@ def bias_notes(in_errors: Tensor) -> list[str]:
     message = (
         f"In {count} series the EKF's linearisation biases a parameter by more than its standard "
         "error. The intervals allow for that; inner=pj.CKF would make them narrower."
+    )
+    return [message] if count else []
+
+
+def overstretched_cautions(found: Tensor | None) -> list[str]:
+    count = 0 if found is None else int(found.sum())
+    message = (
+        f"In {count} series a state is so uncertain that the model is far from linear across its "
+        "spread, and the EKF's bands for it are too narrow. Begin at the row from which every "
+        "state can be observed, or use a particle filter."
     )
     return [message] if count else []

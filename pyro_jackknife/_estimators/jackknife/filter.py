@@ -34,7 +34,7 @@ from ..._results.estimates import Estimates
 from ..._results.profile import Profile
 from ..._results.record import Record
 from ..._status import has_failed, lacks_data
-from .bias import bias_notes
+from .bias import bias_notes, overstretched_cautions
 from .members import GROUPS
 from .online import Online
 from .schedule import Progress, Schedule
@@ -166,13 +166,14 @@ class JackknifeFilter(Method, Settings):
         fixed = initial_cov(problem, layout, now.psi, cov)
         seen = tally(problem.each_rows().y, earlier.readings if earlier else None)
         status, weak = judge(schedule, progress, seen, inverse, needed)
+        skew = None if progress.refit.skew is None else progress.refit.skew[:, : center.shape[1]]
         outcome = Outcome(
             history,
             None,
             history["step_log_likelihood"].sum(1),
             progress.carry.fault.only(~lacks_data(status)),
             schedule.engine,
-            estimates=Estimates(fixed, layout.public, center, factor @ factor.mT),
+            estimates=Estimates(fixed, layout.public, center, factor @ factor.mT, skew=skew),
             status=status,
             unidentified=weak[:, : center.shape[1]],
             revised=schedule.revised,
@@ -186,6 +187,7 @@ class JackknifeFilter(Method, Settings):
         if not problem.streaming:
             guessed = progress.refit.penalty.alone(now.information)[~has_failed(status)]
             outcome.notes += guessed_noise_notes(problem, layout, guessed) + bias_notes(bias)
+            outcome.cautions += overstretched_cautions(progress.refit.overstretched)
         if schedule.restarted.any():
             outcome.notes.append(
                 f"The filter lost {int(schedule.restarted.sum())} series and found them again. "

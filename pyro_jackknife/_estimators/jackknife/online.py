@@ -16,14 +16,7 @@ from ..._integrate.loop import Carry, Update
 from ..._model.layout import Auxiliary, ParameterLayout
 from ..._model.system import Parameters, System
 from ..._ops.derivatives import identity
-from ..._ops.factors import (
-    cholesky,
-    diagonal,
-    row_norms,
-    scaled_inverse,
-    solve_lower,
-    triangularize,
-)
+from ..._ops.factors import cholesky, row_norms, solve_lower, standard_errors, triangularize
 from ..._ops.gaussian import LASTING, gate_decision
 from ..._ops.nested import Tensors
 
@@ -81,7 +74,7 @@ def lost(
 
 def start_refuted(before: Estimating, psi: Tensor, layout: ParameterLayout) -> Tensor:
     """In which series `psi` has an initial state that the belief `before` had ruled out."""
-    errors = diagonal(scaled_inverse(before.information)).sqrt()
+    errors = standard_errors(before.information)
     return (((psi - before.psi).abs() > _REFUTED * errors) & layout.initial_state(psi)).any(1)
 
 

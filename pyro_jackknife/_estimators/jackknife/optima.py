@@ -31,7 +31,7 @@ def _mirrored(values: Tensor, errors: Tensor) -> Tensor:
     """Which minima hold the first one's numbers under other names or signs, `(series, count)`."""
     sizes, order = values.abs().sort(dim=2)
     errors = errors.gather(2, order)
-    return ((sizes - sizes[:, :1]).abs() <= Z95 * torch.maximum(errors, errors[:, :1])).all(2)
+    return ((sizes - sizes[:, :1]).abs() <= Z95 * torch.minimum(errors, errors[:, :1])).all(2)
 
 
 def disputed(

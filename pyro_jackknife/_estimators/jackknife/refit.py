@@ -13,6 +13,7 @@ from ..._fitting.objective import ROUGH, Objective
 from ..._fitting.penalty import Penalty
 from ..._fitting.readings import varied
 from ..._fitting.short import READINGS_EACH, Short, profiled, pulled
+from ..._fitting.skew import skew
 from ..._fitting.starts import first_guesses
 from ..._fitting.summing import Summing
 from ..._integrate.switching import Effort
@@ -20,6 +21,7 @@ from ..._model.estimands import Estimands
 from ..._model.system import Parameters
 from ..._ops.factors import scaled_inverse
 from ..._ops.least_squares import Fit
+from .bias import overstretched
 from .optima import Optima
 from .rivals import REFIT, Rivals, Searched
 from .timing import DOUBLING, Options
@@ -48,6 +50,11 @@ class Refit(NamedTuple):
     """The least stretch, which is above one where the penalty on variances led the fit."""
     stuck: Tensor | None = None
     """Whether the search ended far from a minimum."""
+    skew: Tensor | None = None
+    refuted: Tensor | None = None
+    """Whether this or an earlier refit moved the initial state to where it had been ruled out."""
+    overstretched: Tensor | None = None
+    """Whether the state's spread is too wide for the EKF's linearisation."""
 
 
 def _stuck(fit: Fit) -> Tensor:
@@ -58,6 +65,12 @@ def _stuck(fit: Fit) -> Tensor:
     return ~fit.converged & (decrement > _FAR**2)
 
 
+class Earlier(NamedTuple):
+    refit: Refit
+    psi: Tensor
+    """Where the online steps have gone since."""
+
+
 class Given(NamedTuple):
     """Of the series in hand."""
 
@@ -66,9 +79,7 @@ class Given(NamedTuple):
     forgetting: Tensor | None
     short: Tensor
     """Whether the series ends within its burn-in."""
-    last: Refit | None
-    psi: Tensor | None
-    """Where the online steps have gone since the `last` refit."""
+    earlier: Earlier | None
 
 
 @dataclass
@@ -82,6 +93,7 @@ class Refitter:
         """The fit after `stage` earlier ones, and its information."""
         objective, (fit, least), found = self._minimum(given, stage)
         information = objective.information(fit, self.estimands.parameters(fit.theta))
+        refuted = given.earlier and given.earlier.refit.refuted
         refit = Refit(
             penalty=objective.penalty,
             psi=fit.theta,
@@ -95,28 +107,34 @@ class Refitter:
             optima=found.optima,
             least=least,
             stuck=_stuck(fit),
+            refuted=torch.zeros_like(fit.converged) if refuted is None else refuted.clone(),
+            skew=skew(objective, fit),
+            overstretched=overstretched(objective, fit),
         )
         return refit, information
 
     def _minimum(self, given: Given, stage: int) -> tuple[Objective, Short, Searched]:
         problem, estimands = self.problem, self.estimands
-        rows, known, forgetting, short, last, psi = given
+        rows, known, forgetting, short, earlier = given
         drifting = tuple(self.summing.system.tracked.slices)
         penalty, starts = first_guesses(problem, estimands, rows, known, drifting)
         warm, before, unsettled = starts, None, torch.ones_like(short)
-        if last is not None and psi is not None:
+        if earlier is not None:
+            last, psi = earlier
             penalty = no_tighter(penalty, last.penalty, estimands)  # a widened scale stays so
-            warm, before = psi[:, None], (last.psi, Searched(last.agreed, last.optima))
+            warm, before = psi[:, None], Searched(last.psi, last.agreed, last.optima)
             if last.unread is not None:  # a fit may yet tell much more of the hidden states
                 unsettled = ~last.agreed | last.unread.any(1)
         objective = Objective(problem, self.summing, rows, known, penalty, forgetting=forgetting)
         fit = rough_fit(objective, estimands, warm, REFIT if stage else ROUGH)
         due = objective.has_hidden_states and stage % DOUBLING == 0
         fit = resurveyed(objective, estimands, fit, unsettled & due)
-        found = Rivals(objective, estimands, self.options, stage).search(fit, starts, before)
+        rivals = Rivals(objective, estimands, self.options, stage)
+        found = rivals.search(fit, starts, before)
         led = short & ((~rows.y.isnan()).sum((1, 2)) < READINGS_EACH * starts.shape[2])
         if objective.has_hidden_states:
             led = led | pulled(objective, fit, estimands.parameters(fit.theta))
         if len(index := (led & fit.cost.isfinite()).nonzero()[:, 0]):
-            return objective, profiled(objective, fit, starts, index), found
+            lighter = profiled(objective, fit, starts, index)
+            return objective, lighter, rivals.search_again(fit, starts[:, 0], found)
         return objective, Short(fit, torch.ones_like(fit.theta)), found

@@ -29,7 +29,7 @@ LINEAR = 0.1
 """In scales. Over a standard error of less, the predictions are nearly linear in a parameter."""
 _OPEN = 1.0
 """In scales. With so large a standard error, the fit may be on a plateau far from the minimum."""
-_ENTANGLED = 10.0
+ENTANGLED = 10.0
 """From this inflation of its variance, other unknowns can stand in for a parameter."""
 _STARTS = 5
 """For a doubtful fit: the guess, and two opposite pairs about it."""
@@ -48,6 +48,8 @@ def kept_optima(options: Options) -> int:
 
 
 class Searched(NamedTuple):
+    psi: Tensor
+    """The minimum that was chosen."""
     agreed: Tensor
     """Whether every start came to the same minimum or to a far worse one."""
     optima: Optima | None
@@ -62,25 +64,25 @@ class Rivals:
     options: Options
     stage: int
 
-    def search(self, fit: Fit, cold: Tensor, before: tuple[Tensor, Searched] | None) -> Searched:
+    def search(self, fit: Fit, cold: Tensor, before: Searched | None) -> Searched:
         """Replace `fit`, in place, where another start leads to a better one.
 
-        `before` has the last refit's estimates and search. The `cold` starts cost ten times as much
-        as a refit. Once they have agreed, they are tried again only when the new rows move the
-        estimate by more than chance would. A doubtful fit gets scattered starts too, each time
-        that the data have doubled.
+        `before` is the last refit's search. The `cold` starts cost ten times as much as a refit.
+        Once they have agreed, they are tried again only when the new rows move the estimate by
+        more than chance would. A doubtful fit gets scattered starts too, each time that the data
+        have doubled.
         """
         asked, agreed = self.options.starts, torch.zeros_like(fit.converged)
-        earlier = map_tensors(Tensor.clone, before[1].optima) if before else None
+        earlier = map_tensors(Tensor.clone, before.optima) if before else None
         optima = earlier or Optima.only(fit, kept_optima(self.options))
         due = wide = agreed | (asked > 1)
         if self.stage % DOUBLING == 0:
             due = wide = wide | self._doubtful(fit)
         starts = [cold[:, :0]]
         if before is not None:
-            move, last = fit.theta - before[0], before[1]
+            move = fit.theta - before.psi
             distance = (move[:, None] @ fit.information @ move[..., None])[:, 0, 0]
-            agreed = last.agreed & fit.converged & (distance < move.shape[1] + _CHANCE)
+            agreed = before.agreed & fit.converged & (distance < move.shape[1] + _CHANCE)
             due, starts = ~agreed | wide, [cold]
             if due.any() and (near := optima.within(RIVAL)).any():
                 starts.append(choose(~near, torch.nan, optima.theta[:, 1:2]))
@@ -93,13 +95,27 @@ class Rivals:
                 starts.append(choose(~wide, torch.nan, more[:, 1:]))
             found, agreed[index] = self._compared(fit, index, torch.cat(starts, 1)[index])
             optima = assign(optima, index, found.first(kept_optima(self.options)), len(due))
-        return Searched(agreed & (before is not None), optima)
+        return Searched(fit.theta.clone(), agreed & (before is not None), optima)
+
+    def search_again(self, fit: Fit, guess: Tensor, done: Searched) -> Searched:
+        """Exchange the parameters anew, where they have moved far since the search was `done`."""
+        far, optima = (fit.theta - done.psi).abs() > self.objective.penalty.scale, done.optima
+        assert optima is not None
+        due = (far & self.estimands.parameters(far)).any(1) & ~optima.disputed.any(1)
+        if not (starts := self._exchanged(fit, guess, due, torch.zeros_like(due))):
+            return done
+        every = torch.stack(starts, 1)
+        index = (~every.isnan().any(2)).any(1).nonzero()[:, 0]
+        others = optima.theta.where(optima.new[..., None], torch.nan)[:, 1:]
+        found = self._compared(fit, index, torch.cat([every, others], 1)[index])[0]
+        optima = assign(optima, index, found.first(kept_optima(self.options)), len(due))
+        return done._replace(optima=optima)
 
     def _doubtful(self, fit: Fit) -> Tensor:
         """The series whose fit is of a kind that often has a better one elsewhere."""
         objective, variances = self.objective, diagonal(scaled_inverse(fit.information))
         errors = variances.sqrt() / objective.penalty.scale
-        entangled = (errors > LINEAR) & (variances * diagonal(fit.information) > _ENTANGLED)
+        entangled = (errors > LINEAR) & (variances * diagonal(fit.information) > ENTANGLED)
         parameters, wide_open = self.estimands.parameters(errors), errors > _OPEN
         suspect = (wide_open | ~parameters).all(1, keepdim=True) | ~fit.converged[:, None]
         if objective.has_hidden_states:

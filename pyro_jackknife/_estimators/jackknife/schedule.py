@@ -24,16 +24,16 @@ from ..._integrate.loop import Carry, first_carry
 from ..._integrate.switching import Effort
 from ..._model.estimands import Estimands
 from ..._ops.batches import assign, select
-from ..._ops.factors import diagonal, scaled_inverse
+from ..._ops.factors import diagonal, scaled_inverse, standard_errors
 from ..._ops.nested import Tensors, map_tensors
 from ..._progress import progress
 from ..._results.diagnostics import Z95
 from .bias import LONG, Bias, linearises
 from .members import Terms, add_terms, empty_groups, member_cov
 from .online import Estimating, Online, OnlineParameters, lost, start_refuted
-from .refit import Given, Refit, Refitter
+from .refit import Earlier, Given, Refit, Refitter
 from .rivals import LINEAR, kept_optima
-from .timing import Options, begun, burning_in, refit_counts
+from .timing import Options, begun, burning_in, refit_counts, rows_to_reach
 
 _BLOCK, _TERMS = 2**17, 2**24
 """The most rows times series in one scan, and numbers in their terms. They bound the memory."""
@@ -82,7 +82,8 @@ class Schedule:
             earlier = Progress(cast(Carry, None), cast(Refit, None), groups, none, none.clone())
         else:
             earlier = map_tensors(Tensor.clone, earlier)
-        self.carry, self.last, self.groups, self.seen, self.refits, held = earlier[:6]
+        self.carry, self.last, self.groups = earlier.carry, earlier.refit, earlier.groups
+        self.seen, self.refits, held = earlier.seen, earlier.refits, earlier.held
         self.misfit, self.bias = earlier.misfit, earlier.bias
         if self.last and self.last.optima and self.last.optima.new.shape[1] != kept_optima(options):
             self.last = self.last._replace(optima=None)  # `starts` has changed in mid-stream
@@ -120,7 +121,7 @@ class Schedule:
         if not (wanted and self.estimands.parameters(last.psi).any()):
             return bias  # while no series has finished, all the rows are held anyway
         if early is not None:
-            end = ((self.number < early).sum(1) + 1).clamp(max=self.rows.length)
+            end = rows_to_reach(self.number, early)
             rows = window(self.rows, torch.zeros_like(end), end).rows
             bias = (bias or Bias.unchecked(last.psi))._replace(early=rows)
         if bias is None or bias.early is None:
@@ -140,7 +141,7 @@ class Schedule:
             if not len(series := self.problem.everyone[done == stage]):
                 continue
             reached = ready[series, -1] >= count
-            end = ((ready[series] < count).sum(1) + 1).clamp(max=self.rows.length)
+            end = rows_to_reach(ready[series], count)
             due, again = reached | (stage == 0), None
             if stage:
                 self._advance(series, position[series], end, summed=not reached.all())
@@ -163,7 +164,7 @@ class Schedule:
         too while there may be no process noise at all: its estimate then keeps falling, and the
         early rows gain in information.
         """
-        errors = diagonal(scaled_inverse(self.carry.belief.information[series])).sqrt()
+        errors = standard_errors(self.carry.belief.information[series])
         loose = errors > LINEAR * self.last.penalty.scale[series]
         parameters = self.estimands.parameters(errors)
         process = self.estimands.layout.log_variances(errors, "process_cov")
@@ -210,6 +211,10 @@ class Schedule:
             Terms(outputs.pop("gradient"), outputs.pop("information")),
             self.problem.rows.length,
         )
+        if last.skew is not None and (estimates := outputs.get("param_history")) is not None:
+            outputs["param_skew"] = last.skew[series, None, : estimates.shape[2]].expand_as(
+                estimates
+            )
         if record is True:
             before = select(self.misfit, series) if adapt and self.misfit else None
             sums = misfit(outputs["innovations"], self.options.gate, before, end - first)
@@ -280,8 +285,7 @@ class Schedule:
             select(problem.p, series),
             self._forgetting(series),
             self.number[series, -1] < self.options.burn_in,
-            select(self.last, series) if stage else None,
-            earlier.belief.psi if earlier else None,
+            Earlier(select(self.last, series), earlier.belief.psi) if earlier else None,
         )
         with self._quickly():
             refitter = Refitter(self.options, problem, self.estimands, self.summing)
@@ -304,13 +308,26 @@ class Schedule:
         afresh = zero == 0
         if earlier is not None:
             afresh = lost(earlier, carry, refit.penalty, model.layout)
-            if again is not None and self.misfit is not None:
-                begun_since = again[series].cummax(1).values.gather(1, end[:, None] - 1)[:, 0]
-                moved = start_refuted(earlier.belief, refit.psi, model.layout)
-                afresh |= begun_since & (self.misfit.too_large()[series] | moved)
+            afresh |= self._overturned(series, end, earlier.belief, again)
         if again is not None and (young := again[series].any(1) & ~afresh).any():
             self._scan(series[young], zero[young], end[young], False, again)
         if afresh.any():
             self._scan(series[afresh], zero[afresh], end[afresh], False, True)
             self.restarted[series[afresh]] = stage > 0
         assign(self.carry, series, carry, problem.count)
+
+    def _overturned(
+        self, series: Tensor, end: Tensor, before: Estimating, again: Tensor | None
+    ) -> Tensor:
+        """The series whose earlier rows were reported with states that a refit has shown wrong.
+
+        Only a state that no reading showed can be so: a hidden one, or that of a late channel. A
+        fit that was once sure of a wrong start is not trusted again until its last refit.
+        """
+        assert self.misfit is not None and self.last.refuted is not None
+        late = torch.zeros_like(end, dtype=torch.bool)
+        if again is not None:
+            late = again[series].cummax(1).values.gather(1, end[:, None] - 1)[:, 0]
+        moved = start_refuted(before, self.last.psi[series], self.estimands.layout)
+        self.last.refuted[series] |= moved & (late | self.online.system.has_hidden_states)
+        return self.last.refuted[series] | late & self.misfit.too_large()[series]

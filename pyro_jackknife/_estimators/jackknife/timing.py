@@ -43,6 +43,11 @@ def refit_counts(options: Options) -> tuple[list[int], int]:
     return counts, max(sum(count <= last for count in counts), 1)
 
 
+def rows_to_reach(number: Tensor, count: int) -> Tensor:
+    """How many rows each series' running `number` takes to reach `count`, or else all of them."""
+    return ((number < count).sum(1) + 1).clamp(max=number.shape[1])
+
+
 def begun(rows: Row) -> Tensor:
     """Whether each output has been read, and each input has changed, by each row."""
     marks = ~rows.y.isnan()

@@ -6,8 +6,10 @@ from torch import Tensor
 from ..._fitting.identifiability import LEFT_OPEN, gravest, is_flat, without_signal
 from ..._fitting.readings import Tally
 from ..._model.layout import ParameterLayout
+from ..._model.system import OBSERVATION_NOISE
 from ..._ops.factors import diagonal
 from ..._status import Status
+from .rivals import ENTANGLED
 from .schedule import Progress, Schedule
 from .timing import refit_counts
 
@@ -17,6 +19,13 @@ _OVERFLOWED = 1e-40
 """No data leave so small a share: the filter's derivatives have grown without bound."""
 _AT_BOUND, _DETERMINED = 0.01, 0.25
 """A log variance this near its bound was stopped by it, if its own variance is below the second."""
+_NOISES = {
+    *("process_cov", "diffusion", "initial_cov", *OBSERVATION_NOISE),
+    *("log_prob", "joint_log_prob", "log_prior"),
+}
+"""The parts of a model that move no mean."""
+_LOWERED = 0.5
+"""A noise level whose logarithm is this far below its guess has been moved there by the data."""
 _NEAR_BUDGET = 0.8
 """A fit that needs this share of the substeps it is allowed was probably stopped by that limit."""
 
@@ -38,6 +47,18 @@ def _held_back(progress: Progress, layout: ParameterLayout, inverse: Tensor) -> 
     )
 
 
+def _silenced(schedule: Schedule, progress: Progress, inverse: Tensor) -> Tensor:
+    """The declared noise levels that the data have taken towards zero, each by itself.
+
+    The logarithm of such a level is loose, but the answer is plain: there is little of that noise.
+    """
+    system, layout, now = schedule.problem.system, schedule.estimands.layout, progress.carry.belief
+    signal = system.trace.reads(*system.trace.outputs.keys() - _NOISES)
+    noise = layout.bounded(now.psi) & layout.marks(now.psi, lambda b: b.name not in signal)
+    alone = diagonal(inverse) * diagonal(now.information) < ENTANGLED
+    return noise & alone & (now.psi < progress.refit.penalty.center - _LOWERED)
+
+
 def judge(
     schedule: Schedule, progress: Progress, seen: Tally, inverse: Tensor, needed: int
 ) -> tuple[Tensor, Tensor]:
@@ -46,7 +67,7 @@ def judge(
     refit, layout = progress.refit, estimands.layout
     left = diagonal(inverse) * refit.penalty.curvature
     most = torch.where(refit.penalty.prior > 0, _PRIOR_LEFT, LEFT_OPEN)
-    weak = estimands.parameters(left) & (left > most)
+    weak = estimands.parameters(left) & (left > most) & ~_silenced(schedule, progress, inverse)
     weak = weak | without_signal(problem, layout, seen, progress.carry.log_likelihood)
     weak = weak if refit.optima is None else weak | refit.optima.disputed
     assert progress.misfit is not None
@@ -55,12 +76,13 @@ def judge(
     if refit.stuck is not None:  # once refits have ended, the online steps take over
         refitting = progress.refits < len(refit_counts(schedule.options)[0])
         unfinished = unfinished | refit.stuck & refitting
+    poor = progress.misfit.gross
     findings = {
         Status.TOO_SHORT: seen.readings.sum(1) < needed,
         Status.FLAT: refit.flat | is_flat(problem, seen),
         Status.UNFITTED: ~refit.fitted | ~left.isfinite().all(1) | (left < _OVERFLOWED).any(1),
         Status.NOT_IDENTIFIED: weak.any(1),
         Status.NOT_CONVERGED: _held_back(progress, layout, inverse) | unfinished,
-        Status.POOR_FIT: progress.misfit.gross,
+        Status.POOR_FIT: poor if refit.overstretched is None else poor | refit.overstretched,
     }
     return gravest(findings), weak
