@@ -169,7 +169,6 @@ def test_intervals_on_a_ridge_hold_though_the_penalty_pulls_along_it():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="the worst is covered 0.84; see docs/calibration.md")
 def test_each_parameter_on_a_longer_ridge_is_covered():
     assert house_hits(300).mean(0).min() >= LEAST_COVERAGE
 
@@ -215,7 +214,7 @@ def test_a_search_that_is_stuck_on_a_rough_likelihood_is_not_ok():
 def test_a_radar_that_only_its_linearisation_places_is_not_ok():
     model, _, x, (y, times), _ = problem(Cell(Radar, 2000, 1, True, [], True, True), 12)
     with pytest.warns(pj.FilterWarning, match="far from linear"):
-        fit = pj.JackknifeFilter(model).run(y[:20], times, on_failure="ignore")
+        fit = pj.JackknifeFilter(model).run(y[:20], times)
     ok = torch.tensor([s == "ok" for s in fit.status])
     covered = ((fit.mean - x[:20]).abs() < 1.96 * fit.std).double().mean((1, 2))
     assert ok.sum() >= 5 and covered[ok].min() >= LEAST_COVERAGE
@@ -269,7 +268,6 @@ def missed(cell, figure):
         Cell(Radar, 2000, 2, False, [], True, True),
         Cell(Neuron, 20, 1, False, [3, 4, 4.7], False, False),
         Cell(OralDose, 10, 2, True, [0.26, 1.1], False, False),
-        missed(Cell(Ring, 10, 2, True, [2.1, 0.75], False, False), "the few ok cover 0.78"),
         missed(Cell(OralDose, 50, 1, True, [1, 1], False, False), f"twice as wide, not {WIDEST}"),
         missed(CLOSE_GUESSES[1], f"1.77 times as wide, not {WIDEST}"),
     ],
