@@ -22,6 +22,8 @@ _CONFLICT = 9.0
 """The data alone put the parameter three standard errors from where the penalty holds it."""
 _ROUNDS = 4
 """Each widens a scale to what the data ask for, so more are needed only on a curved path."""
+_STRIDE = 6.0
+"""The most that a round widens a start's scale on weak evidence."""
 _DETERMINED = 0.5
 """In scales. An estimate with a smaller standard error is a better guide than a guess."""
 _MISJUDGED = 3.0
@@ -33,8 +35,12 @@ def free_scales(estimands: Estimands, like: Tensor) -> Tensor:
     return estimands.marks(like, lambda v: v.block.real and not (v.unset or v.prior))
 
 
-def _wanted(penalty: Penalty, fit: Fit, readings: Tensor) -> Tensor:
-    """For each coordinate, a scale at which the penalty would not hold it back."""
+def _wanted(penalty: Penalty, fit: Fit, readings: Tensor, start: Tensor) -> Tensor:
+    """For each coordinate, a scale at which the penalty would not hold it back.
+
+    The scale of a `start` is too small where several states cancel in an output. So it yields to
+    less evidence: a move of one scale, if the data alone would go beyond the penalty's width.
+    """
     away, stiffness = (fit.theta - penalty.center).abs(), penalty.stiffness
     own = diagonal(fit.information) - stiffness
     marginal = (1 / diagonal(scaled_inverse(fit.information)) - stiffness).clamp(min=0)
@@ -45,20 +51,21 @@ def _wanted(penalty: Penalty, fit: Fit, readings: Tensor) -> Tensor:
         (penalty.center == 0) & (penalty.scale == 1) & (own < WIDTH**2 * stiffness * readings)
     )
     wanted = torch.maximum((away + bias) * conflict, (readings / own).sqrt() * unitless)
-    return wanted.nan_to_num(0.0, 0.0, 0.0)
+    alone = (away + bias).minimum(_STRIDE * penalty.scale) * (start & (away > penalty.scale))
+    return wanted.where(~start | (away > WIDTH * penalty.scale), alone).nan_to_num(0.0, 0.0, 0.0)
 
 
 def loosened(objective: Objective, estimands: Estimands, fit: Fit) -> Fit:
     """The fit once the objective's penalty has been widened, in place, where it has to be."""
     penalty, free = objective.penalty, free_scales(estimands, fit.theta)
     start = estimands.layout.initial_state(free) & ~estimands.parameters(free)
-    strained = start & ((fit.theta - penalty.center).abs() > WIDTH * penalty.scale)
+    strained = start & ((fit.theta - penalty.center).abs() > penalty.scale)
     if not (free := free | strained).any():
         return fit
     readings = (~objective.rows.y.isnan()).sum((1, 2))[:, None]
     for _ in range(_ROUNDS):
         penalty = objective.penalty
-        wanted = _wanted(penalty, fit, readings)
+        wanted = _wanted(penalty, fit, readings, start)
         wider = free & (wanted > WIDTH * penalty.scale)
         if not len(index := wider.any(1).nonzero()[:, 0]):
             break

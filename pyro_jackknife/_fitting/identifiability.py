@@ -1,5 +1,7 @@
 """Whether a series can be fitted at all, and which of its unknowns the data determine."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -77,15 +79,37 @@ def is_flat(problem: Problem, seen: Tally) -> Tensor:
     return flat.all(1)
 
 
+def _signal(layout: ParameterLayout, seen: Tally, score: Tensor) -> Tensor:
+    """In standard deviations: how far a fit beats noise about a constant, beyond chance."""
+    gain = (score - seen.constant_score).clamp(min=0)
+    return (2 * gain).sqrt() - math.sqrt(layout.size + 2 * _CHANCE)
+
+
+def _moving(problem: Problem, layout: ParameterLayout, like: Tensor) -> Tensor:
+    """The parameters of the dynamics, unless a known R keeps noise from standing in for them."""
+    system = problem.system.integrated()
+    moving = system.trace.reads(system.kind) if "observation_cov" in layout.slices else ()
+    return layout.marks(like, lambda block: block.name in moving)
+
+
 def without_signal(problem: Problem, layout: ParameterLayout, seen: Tally, score: Tensor) -> Tensor:
     """Marks the parameters of the dynamics, in series that noise about a constant fits as well.
 
     A fit to such a series finds some narrow minimum, which says nothing about the system.
     """
-    system = problem.system.integrated()
-    moving = system.trace.reads(system.kind) if "observation_cov" in layout.slices else ()
-    idle = score - seen.constant_score < layout.size / 2 + _CHANCE
-    return idle[:, None] & layout.marks(score, lambda block: block.name in moving)
+    return (_signal(layout, seen, score) < 0)[:, None] & _moving(problem, layout, score)
+
+
+def narrowly_passed(
+    problem: Problem, layout: ParameterLayout, seen: Tally, score: Tensor
+) -> Tensor:
+    """The factor `(series, 1)` on the standard errors of a fit that only just shows a signal.
+
+    Among such fits, those that chance has flattered are common. This follows the 95% limit for a
+    normal variable, given that it has passed a threshold, up to a factor of two.
+    """
+    margin = _signal(layout, seen, score).nan_to_num(torch.inf).clamp(min=1)
+    return 1 + ((1 - margin**2) / 2).exp()[:, None] * _moving(problem, layout, score).any()
 
 
 def collinear(information: Tensor) -> Tensor:

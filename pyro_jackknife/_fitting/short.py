@@ -48,7 +48,7 @@ def _lightened(penalty: Penalty, process: Tensor, weight: float) -> Penalty:
     return penalty._replace(variance_penalty=penalty.variance_penalty - (1 - weight) * held)
 
 
-def _data_cost(fit: Fit, penalty: Penalty) -> Tensor:
+def data_cost(fit: Fit, penalty: Penalty) -> Tensor:
     """The cost without the penalty on variances."""
     return fit.cost - penalty.on_variances(fit.theta).sum(-1)
 
@@ -79,7 +79,7 @@ def profiled(objective: Objective, fit: Fit, cold: Tensor, index: Tensor) -> Sho
         starts = torch.cat([fits[-1].theta[:, None], cold[index, :1] - _QUIET * process], 1)
         fits.append(lighter.minimize(starts, ROUGH, series=index).best_of(2))
         penalties.append(select(lighter.penalty, index))
-    costs = torch.stack([_data_cost(*pair) for pair in zip(fits, penalties, strict=True)], 1)
+    costs = torch.stack([data_cost(*pair) for pair in zip(fits, penalties, strict=True)], 1)
     excess = (costs - costs.amin(1, keepdim=True)).nan_to_num(torch.inf)
     choice = (excess <= _EVIDENCE * process.sum()).byte().argmax(1)
     every, tried = (

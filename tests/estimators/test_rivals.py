@@ -203,6 +203,25 @@ def test_no_long_series_is_ok_with_its_rates_swapped():
     assert scored(Cell(OralDose, 2000, 1, False, [0.35, 2.4], True, False)).ok == 0
 
 
+REVERSED = Cell(OralDose, 10, 1, False, [0.22, 3.7], False, False)
+
+
+@pytest.mark.slow
+def test_guesses_within_five_times_of_the_other_order_seldom_settle_it():
+    assert scored(REVERSED).ok <= 0.05
+
+
+@pytest.mark.slow
+def test_a_start_whose_states_cancel_in_an_output_is_not_held_near_its_guess():
+    assert scored(Cell(Radar, 20, 0.5, False, [], True, True)).states >= 0.91
+
+
+@pytest.mark.slow
+def test_series_that_only_just_show_a_signal_allow_for_having_been_picked():
+    found = scored(Cell(Ring, 10, 2, False, [2, 0.5], False, False))
+    assert 0.1 < found.ok < 0.5 and min(found.states, found.parameters) >= 0.95
+
+
 @pytest.mark.slow
 def test_a_search_that_is_stuck_on_a_rough_likelihood_is_not_ok():
     model, _, _, (y, times), _ = problem(Cell(Radar, 2000, 2, False, [], True, True), 1)
@@ -268,6 +287,7 @@ def missed(cell, figure):
         Cell(Radar, 2000, 2, False, [], True, True),
         Cell(Neuron, 20, 1, False, [3, 4, 4.7], False, False),
         Cell(OralDose, 10, 2, True, [0.26, 1.1], False, False),
+        missed(REVERSED, "2 series of 100 are ok, with their rates swapped"),
         missed(Cell(OralDose, 50, 1, True, [1, 1], False, False), f"twice as wide, not {WIDEST}"),
         missed(CLOSE_GUESSES[1], f"1.77 times as wide, not {WIDEST}"),
     ],

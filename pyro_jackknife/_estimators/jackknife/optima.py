@@ -15,16 +15,20 @@ from ..._results.diagnostics import Z95
 
 UNDECIDED = Z95**2 / 2
 """The data do not reject a minimum whose log-likelihood is lower by less than this."""
+_OFTEN_OFF = 1.7
+"""In scales: a factor of five, and a tenth more for the error of an estimate."""
 
 
 def left_open(theta: Tensor, penalty: Penalty, parameters: Tensor) -> Tensor:
     """Which of the points `(series, count, p)` suit the guesses about as well as the first.
 
-    For this a guess counts as a prior, one scale wide: a factor of e for a positive parameter.
+    For this a guess counts as a prior, one scale wide: a factor of e for a positive parameter. But
+    it never rules out a point from which every guess is off by no more than guesses often are.
     """
     weight = parameters * (1 - penalty.prior) / penalty.scale
-    cost = ((theta - penalty.center[:, None]) * weight[:, None]).square().sum(2) / 2
-    return cost < cost[:, :1] + UNDECIDED
+    away = ((theta - penalty.center[:, None]) * weight[:, None]).abs()
+    cost = away.square().sum(2) / 2
+    return (cost < cost[:, :1] + UNDECIDED) | (away < _OFTEN_OFF).all(2)
 
 
 def _mirrored(values: Tensor, errors: Tensor) -> Tensor:

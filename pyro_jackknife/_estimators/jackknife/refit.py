@@ -9,10 +9,11 @@ from torch import Tensor
 from ..._data.rows import Row
 from ..._driver.problem import Problem
 from ..._fitting.guesses import no_tighter, resurveyed, rough_fit
+from ..._fitting.identifiability import narrowly_passed
 from ..._fitting.objective import ROUGH, Objective
 from ..._fitting.penalty import Penalty
-from ..._fitting.readings import varied
-from ..._fitting.short import READINGS_EACH, Short, profiled, pulled
+from ..._fitting.readings import tally, varied
+from ..._fitting.short import READINGS_EACH, Short, data_cost, profiled, pulled
 from ..._fitting.skew import skew
 from ..._fitting.starts import first_guesses
 from ..._fitting.summing import Summing
@@ -93,6 +94,8 @@ class Refitter:
         """The fit after `stage` earlier ones, and its information."""
         objective, (fit, least), found = self._minimum(given, stage)
         information = objective.information(fit, self.estimands.parameters(fit.theta))
+        if given.short.any():
+            least = least * self._allowance(objective, fit).where(given.short[:, None], 1.0)
         refuted = given.earlier and given.earlier.refit.refuted
         refit = Refit(
             penalty=objective.penalty,
@@ -112,6 +115,12 @@ class Refitter:
             overstretched=overstretched(objective, fit),
         )
         return refit, information
+
+    def _allowance(self, objective: Objective, fit: Fit) -> Tensor:
+        """For having been picked out as a series with a signal, `(series, p)`."""
+        layout, seen = objective.layout, tally(objective.rows.y)
+        factor = narrowly_passed(self.problem, layout, seen, -data_cost(fit, objective.penalty))
+        return torch.where(layout.log_variances(factor), 1.0, factor)
 
     def _minimum(self, given: Given, stage: int) -> tuple[Objective, Short, Searched]:
         problem, estimands = self.problem, self.estimands

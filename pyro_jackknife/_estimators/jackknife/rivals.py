@@ -13,11 +13,12 @@ from torch import Tensor
 from ..._fitting.objective import ROUGH, Objective
 from ..._fitting.optima import ranked
 from ..._fitting.readings import tally
+from ..._fitting.short import data_cost
 from ..._fitting.starts import scattered
 from ..._fitting.summing import Totals
 from ..._model.estimands import Estimands
 from ..._ops.batches import assign, choose
-from ..._ops.factors import diagonal, scaled_inverse
+from ..._ops.factors import diagonal, scaled_inverse, standard_errors
 from ..._ops.least_squares import RIVAL, Fit
 from ..._ops.nested import map_tensors
 from .optima import UNDECIDED, Optima, disputed, left_open
@@ -37,6 +38,8 @@ _CHANCE = 4.0
 """A quarter more rows move p estimates by about p / 4 squared standard errors, and seldom p + 4."""
 _SAME = 0.1
 """Two fits whose costs differ by less than this have found the same minimum, or its mirror."""
+_DISTINCT = 4.0
+"""In standard errors. An exchange that moves no parameter so far has stayed on the fit's slopes."""
 _QUIET = 4.0
 """An exchanged start lowers each log process variance so much. A hidden state's units change with
 the exchange, and too much noise in it would let the search slide back."""
@@ -86,7 +89,8 @@ class Rivals:
             due, starts = ~agreed | wide, [cold]
             if due.any() and (near := optima.within(RIVAL)).any():
                 starts.append(choose(~near, torch.nan, optima.theta[:, 1:2]))
-        for start in self._exchanged(fit, cold[:, 0], due | (before is None), wide):
+        exchanged = self._exchanged(fit, cold[:, 0], due | (before is None), wide)
+        for start in exchanged:
             starts, due = [*starts, start[:, None]], due | ~start.isnan().any(1)
         if len(index := due.nonzero()[:, 0]):
             if wide[index].any():
@@ -95,6 +99,8 @@ class Rivals:
                 starts.append(choose(~wide, torch.nan, more[:, 1:]))
             found, agreed[index] = self._compared(fit, index, torch.cat(starts, 1)[index])
             optima = assign(optima, index, found.first(kept_optima(self.options)), len(due))
+        for start in exchanged:
+            self._unreached(fit, start, optima)
         return Searched(fit.theta.clone(), agreed & (before is not None), optima)
 
     def search_again(self, fit: Fit, guess: Tensor, done: Searched) -> Searched:
@@ -111,6 +117,33 @@ class Rivals:
         optima = assign(optima, index, found.first(kept_optima(self.options)), len(due))
         return done._replace(optima=optima)
 
+    def _unreached(self, fit: Fit, start: Tensor, optima: Optima) -> None:
+        """Where an exchanged `start` led to no rival, let it dispute the fit itself, in place.
+
+        The penalty on process variances can drive its search back, though the data would not.
+        """
+        objective, move = self.objective, (start - fit.theta) * self.estimands.parameters(start)
+        apart = (move.abs() > _DISTINCT * standard_errors(fit.information)).any(1)
+        alone = ~(optima.within(UNDECIDED) | optima.disputed.any(1))
+        if not len(index := (apart & alone).nonzero()[:, 0]):
+            return
+        other = Fit(start[index], *objective.evaluate(start[index], index), fit.converged[index])
+        both = map_tensors(lambda *v: torch.stack(v, 1), fit.take(index), other)
+        both = both._replace(cost=both.cost - self._held_up(both.theta, index))
+        new, parameters = both.cost.isfinite(), self.estimands.parameters(start)
+        found = Optima(
+            both.theta, both.cost, new, disputed(objective, index, both, new, parameters)
+        )
+        stands = found.disputed.any(1)
+        for whole, part in zip(optima, found, strict=True):
+            whole[index[stands], : part.shape[1]] = part[stands]
+
+    def _held_up(self, theta: Tensor, index: Tensor) -> Tensor:
+        """The penalty on the process variances of the points `(index, count, p)`."""
+        penalty = map_tensors(lambda v: v[index, None], self.objective.penalty)
+        process = self.estimands.layout.log_variances(theta, "process_cov")
+        return (penalty.on_variances(theta) * process).sum(2).nan_to_num()
+
     def _doubtful(self, fit: Fit) -> Tensor:
         """The series whose fit is of a kind that often has a better one elsewhere."""
         objective, variances = self.objective, diagonal(scaled_inverse(fit.information))
@@ -120,8 +153,9 @@ class Rivals:
         suspect = (wide_open | ~parameters).all(1, keepdim=True) | ~fit.converged[:, None]
         if objective.has_hidden_states:
             suspect = suspect | entangled | wide_open
-        seen, held = tally(objective.rows.y), objective.penalty.on_variances(fit.theta).sum(1)
-        worse_than_constant = held - fit.cost < seen.constant_score
+        worse_than_constant = (
+            -data_cost(fit, objective.penalty) < tally(objective.rows.y).constant_score
+        )
         return ((suspect | worse_than_constant[:, None]) & parameters).any(1)
 
     def _exchanged(self, fit: Fit, guess: Tensor, due: Tensor, wide: Tensor) -> list[Tensor]:
@@ -173,12 +207,7 @@ class Rivals:
         for whole, part in zip(every, found, strict=True):  # a missing start repeats the fit
             whole[rows, 1 + places] = part
         penalty = map_tensors(lambda v: v[index], self.objective.penalty)
-        process = self.estimands.layout.log_variances(starts, "process_cov")
-
-        def held_up(theta: Tensor) -> Tensor:
-            return (penalty.on_variances(theta.transpose(0, 1)) * process).sum(2).T.nan_to_num()
-
-        cost = every.cost - held_up(every.theta)
+        cost = every.cost - self._held_up(every.theta, index)
         same = (every.cost - every.cost[:, :1]).abs() < _SAME
         agreed = (same | (cost > cost[:, :1] + RIVAL)).all(1)
         # A search that has not ended may only be passing through small variances.
@@ -187,7 +216,7 @@ class Rivals:
         lanes = map_tensors(lambda v: v.flatten(0, 1), every)
         parameters = self.estimands.parameters(starts)
         every, new = ranked(lanes, penalty, parameters, UNDECIDED)
-        best = every._replace(cost=every.cost + held_up(every.theta))
+        best = every._replace(cost=every.cost + self._held_up(every.theta, index))
         fit.put(index, map_tensors(lambda v: v[:, 0], best))
         open_to_doubt = disputed(self.objective, index, every, new, parameters)
         return Optima(every.theta, every.cost, new, open_to_doubt), agreed
