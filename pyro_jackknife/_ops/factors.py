@@ -167,14 +167,25 @@ def scaled_inverse(matrix: Tensor) -> Tensor:
 
     Directions with no information get an enormous variance, and never a zero one.
     """
+    limits = torch.finfo(matrix.dtype)
+    scale = diagonal(matrix).clamp(min=limits.tiny**0.5).rsqrt()
+    outer = scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    matrix = matrix * outer
+    root, failed = torch.linalg.cholesky_ex(matrix)  # several times quicker than eigenvectors
+    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    half = torch.linalg.solve_triangular(root, eye, upper=False)
+    inverse = half.mT @ half
+    if not (sound := (failed == 0) & (diagonal(inverse).sum(-1) < limits.eps**-0.5)).all():
+        inverse[~sound] = _floored_inverse(matrix[~sound])
+    return inverse * outer
+
+
+def _floored_inverse(matrix: Tensor) -> Tensor:
+    """The inverse once no eigenvalue is below round-off. NaN for a matrix that is not finite."""
     finite = matrix.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-    matrix = torch.where(finite, matrix, 0.0)
-    scale = matrix.diagonal(dim1=-2, dim2=-1).clamp(min=torch.finfo(matrix.dtype).tiny ** 0.5)
-    scale = scale.rsqrt()
-    outer = scale[..., :, None] * scale[..., None, :]
-    values, vectors = torch.linalg.eigh(matrix * outer)
+    values, vectors = torch.linalg.eigh(torch.where(finite, matrix, 0.0))
     values = values.clamp(min=torch.finfo(matrix.dtype).eps)
-    return torch.where(finite, (vectors / values[..., None, :]) @ vectors.mT * outer, torch.nan)
+    return torch.where(finite, (vectors / values[..., None, :]) @ vectors.mT, torch.nan)
 
 
 def standard_errors(information: Tensor) -> Tensor:

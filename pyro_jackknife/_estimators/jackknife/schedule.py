@@ -328,6 +328,8 @@ class Schedule:
         late = torch.zeros_like(end, dtype=torch.bool)
         if again is not None:
             late = again[series].cummax(1).values.gather(1, end[:, None] - 1)[:, 0]
+        if not (unseen := late | self.online.system.has_hidden_states).any():
+            return self.last.refuted[series]
         moved = start_refuted(before, self.last.psi[series], self.estimands.layout)
-        self.last.refuted[series] |= moved & (late | self.online.system.has_hidden_states)
+        self.last.refuted[series] |= moved & unseen
         return self.last.refuted[series] | late & self.misfit.too_large()[series]
