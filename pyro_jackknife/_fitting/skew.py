@@ -19,20 +19,24 @@ _PROBE = 0.02
 """The longest move in any coordinate's scales. It is far above an integrator's error."""
 
 
-def skew(objective: Objective, fit: Fit) -> Tensor | None:
-    """`(series, p)`, and zero where it does not matter. None if no steady unknown has a bound."""
+def skew(objective: Objective, fit: Fit, mended: Tensor) -> Tensor | None:
+    """`(series, p)`, and zero where it does not matter. None if no steady unknown has a bound.
+
+    `mended` is the information behind the intervals. What it adds to the fit's is held constant.
+    """
     layout, drifting = objective.layout, objective.summing.system.tracked.slices
     wanted = layout.bounded(fit.theta) & layout.marks(fit.theta, lambda b: b.name not in drifting)
     if not wanted.any():
         return None
-    found, cov = torch.zeros_like(fit.theta), scaled_inverse(fit.information)
+    found, cov = torch.zeros_like(fit.theta), scaled_inverse(mended)
     series, own = (wanted & (diagonal(cov) > _LOOSE**2)).nonzero().T
     if not len(series):
         return found
     trace, lanes = cov[series, own], torch.arange(len(series), device=series.device)
     move = _PROBE * trace / (trace / objective.penalty.scale[series]).abs().amax(1, keepdim=True)
     around = torch.cat([fit.theta[series] + move, fit.theta[series] - move])
-    information = objective.evaluate(around, series.repeat(2)).information
+    both = series.repeat(2)
+    information = objective.evaluate(around, both).information + (mended - fit.information)[both]
     ahead, behind = diagonal(scaled_inverse(information)).view(2, len(series), -1)[:, lanes, own]
     found[series, own] = (behind / ahead).log() / (4 * move[lanes, own])
     return found.nan_to_num(0.0).clamp(-1, 1)

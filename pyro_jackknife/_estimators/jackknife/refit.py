@@ -111,7 +111,7 @@ class Refitter:
             least=least,
             stuck=_stuck(fit),
             refuted=torch.zeros_like(fit.converged) if refuted is None else refuted.clone(),
-            skew=skew(objective, fit),
+            skew=skew(objective, fit, information),
             overstretched=overstretched(objective, fit),
         )
         return refit, information
