@@ -19,6 +19,7 @@ from .._ops.nested import map_tensors
 from .._results.diagnostics import Z95
 from .objective import ROUGH, Objective
 from .penalty import Penalty
+from .tails import student
 
 READINGS_EACH = 10
 """With more readings than this for each unknown, one mode and its curvature describe the fit."""
@@ -51,11 +52,6 @@ def _lightened(penalty: Penalty, process: Tensor, weight: float) -> Penalty:
 def data_cost(fit: Fit, penalty: Penalty) -> Tensor:
     """The cost without the penalty on variances."""
     return fit.cost - penalty.on_variances(fit.theta).sum(-1)
-
-
-def _student(freedom: Tensor) -> Tensor:
-    """The ratio of Student's 97.5% point to the normal's, by Fisher's expansion."""
-    return 1 + 1.21 / freedom + 1.44 / freedom**2
 
 
 def pulled(objective: Objective, fit: Fit, parameters: Tensor) -> Tensor:
@@ -94,7 +90,7 @@ def profiled(objective: Objective, fit: Fit, cold: Tensor, index: Tensor) -> Sho
     readings = (~objective.rows.y[index].isnan()).sum((1, 2))
     freedom = (readings - (~layout.log_variances(cold)).sum()).clamp(min=2).to(reach)[:, None]
     least = torch.ones_like(fit.theta)
-    least[index] = torch.where(layout.log_variances(cold), 1.0, stretch * _student(freedom))
+    least[index] = torch.where(layout.log_variances(cold), 1.0, stretch * student(freedom))
     fit.put(index, chosen)
     objective.penalty = assign(map_tensors(Tensor.clone, first), index, penalty, count)
     return Short(fit, least)

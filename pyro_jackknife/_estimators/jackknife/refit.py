@@ -14,9 +14,9 @@ from ..._fitting.objective import ROUGH, Objective
 from ..._fitting.penalty import Penalty
 from ..._fitting.readings import tally, varied
 from ..._fitting.short import READINGS_EACH, Short, data_cost, profiled, pulled
-from ..._fitting.skew import skew
 from ..._fitting.starts import first_guesses
 from ..._fitting.summing import Summing
+from ..._fitting.tails import tails
 from ..._integrate.switching import Effort
 from ..._model.estimands import Estimands
 from ..._model.system import Parameters
@@ -48,7 +48,7 @@ class Refit(NamedTuple):
     """The outputs that had no reading."""
     optima: Optima | None = None
     least: Tensor | None = None
-    """The least stretch, which is above one where the penalty on variances led the fit."""
+    """The least stretch, which is above one where Q is vague or its penalty led the fit."""
     stuck: Tensor | None = None
     """Whether the search ended far from a minimum."""
     skew: Tensor | None = None
@@ -93,7 +93,10 @@ class Refitter:
     def __call__(self, given: Given, stage: int) -> tuple[Refit, Tensor]:
         """The fit after `stage` earlier ones, and its information."""
         objective, (fit, least), found = self._minimum(given, stage)
-        information = objective.information(fit, self.estimands.parameters(fit.theta))
+        parameters = self.estimands.parameters(fit.theta)
+        information = objective.information(fit, parameters)
+        skew, student = tails(objective, fit, information, parameters)
+        least = least.maximum(student)
         if given.short.any():
             least = least * self._allowance(objective, fit).where(given.short[:, None], 1.0)
         refuted = given.earlier and given.earlier.refit.refuted
@@ -111,7 +114,7 @@ class Refitter:
             least=least,
             stuck=_stuck(fit),
             refuted=torch.zeros_like(fit.converged) if refuted is None else refuted.clone(),
-            skew=skew(objective, fit, information),
+            skew=skew,
             overstretched=overstretched(objective, fit),
         )
         return refit, information
