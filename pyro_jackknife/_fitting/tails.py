@@ -52,16 +52,16 @@ def tails(objective: Objective, fit: Fit, mended: Tensor, parameters: Tensor) ->
     freedom = 2 * mended @ process @ process
     vague = ((freedom > 0) & (freedom < _MANY) & parameters.any()).nonzero()[:, 0]
     loose, own = (bounded & (diagonal(cov) > _LOOSE**2)).nonzero().T
-    if not len(series := torch.cat([loose, loose, vague])):
+    if not len(series := torch.cat([loose, vague])):
         return found
     trace = cov[loose, own]
     move = _PROBE * trace / (trace / objective.penalty.scale[loose]).abs().amax(1, keepdim=True)
-    moves = torch.cat([move, -move, _PROBE * process.expand(len(vague), -1)])
+    moves = torch.cat([move, _PROBE * process.expand(len(vague), -1)])
     information = objective.evaluate(fit.theta[series] + moves, series).information
-    variances = diagonal(scaled_inverse(information + (mended - fit.information)[series]))
-    ahead, behind, noisier = variances.split([len(loose), len(loose), len(vague)])
-    power = ((behind / ahead).log() / (4 * move)).gather(1, own[:, None])[:, 0]
+    moved = scaled_inverse(information + (mended - fit.information)[series])
+    along, noisier = (diagonal(moved) / diagonal(cov)[series]).log().split([len(loose), len(vague)])
+    power = (-along / (2 * move)).gather(1, own[:, None])[:, 0]
     skew[loose, own] = power.nan_to_num(0.0).clamp(-1, 1)
-    share = ((noisier / diagonal(cov)[vague]).log() / _PROBE).nan_to_num(0.0).clamp(0, 1)
+    share = (noisier / _PROBE).nan_to_num(0.0).clamp(0, 1)
     stretch[vague] = student(freedom[vague, None] / (share * parameters) ** 2)
     return found

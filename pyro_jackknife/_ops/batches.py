@@ -48,7 +48,10 @@ def assign(whole: T | None, index: Tensor, part: T, count: int) -> T:
     for key, v in flatten(part).items():
         if key not in flat:
             flat[key] = v.new_zeros(count, *v.shape[1:])
-        flat[key][index] = v
+        if (own := flat[key]).shape == v.shape and count == 1:  # quicker than any indexing
+            own.copy_(v)
+        else:
+            own[index] = v
     return unflatten(flat)
 
 

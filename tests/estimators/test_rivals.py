@@ -19,7 +19,7 @@ from benchmarks.calibration import (
     problem,
     score,
 )
-from benchmarks.families import Gompertz, Neuron, OralDose, Radar, Ricker, Saturating
+from benchmarks.families import Enzyme, Gompertz, Neuron, OralDose, Radar, Ricker, Saturating
 
 from ..common import close, draws, make, tensor, unknown
 
@@ -254,6 +254,20 @@ def test_rows_that_had_the_signal_in_the_wrong_state_are_fitted_again():
 def test_a_declared_noise_that_is_absent_leaves_the_rates_identified():
     cell = Cell(Ring, 50, 1, True, [0.74, 4.9], False, False)
     assert (found := scored(cell)).ok >= LEAST_OK and found.parameters >= LEAST_COVERAGE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "cell, seed",
+    [
+        (Cell(Enzyme, 2000, 2, False, [3, 3.9], True, False), 4803),
+        (Cell(Gompertz, 2000, 1, False, [0.67, 0.28], True, False), 4802),
+    ],
+)
+def test_a_long_transient_allows_for_its_vague_q(cell, seed):
+    """On these series, Gaussian intervals cover 0.83 and 0.84 of the time."""
+    with warnings.catch_warnings(action="ignore"):
+        assert score(cell, seed).parameters >= LEAST_COVERAGE
 
 
 def test_two_factors_of_one_noise_are_not_identified_though_both_fall():

@@ -33,7 +33,8 @@ def test_a_released_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
         whole = case.run(0, case.rows + LATER).params
         values |= {f"later.{k}": v for k, v in whole.items()}
     if name == "jackknife_in_burn_in":  # the total is that of one pass, with the burn-in refitted
-        values["later.total"] = case.run(0, case.rows + LATER).log_likelihood
+        whole = case.run(0, case.rows + LATER)  # whose bands allow for the vague Q of so few rows
+        values |= {"later.total": whole.log_likelihood, "later.std": whole.std[:, case.rows :]}
     if name == "branching":  # its paths are drawn backwards, and not along their lines of descent
         values["smoothed"] = case.run(0, case.rows).smooth().mean
     pj.save(result, tmp_path / "again")

@@ -199,9 +199,8 @@ class Schedule:
         rows, steps, real = window(
             select(self.rows, series) if len(series) < count else self.rows, first, end
         )
-        carry, penalty, stretch, stiff = map_tensors(
-            lambda v: v[series], (self.carry, last.penalty, last.stretch, last.effort.stiff)
-        )
+        given = self.carry, last.penalty, last.stretch, last.effort.stiff
+        carry, penalty, stretch, stiff = map_tensors(lambda v: v.index_select(0, series), given)
         known, moving = select(self.problem.p, series), rows.y.new_full(series.shape, adapt)
         p = OnlineParameters(known, penalty, stretch, moving, self._forgetting(series))
         carry, outputs, self.engine, _ = scan_lanes(

@@ -1,4 +1,4 @@
-"""The interval of a loose, bounded parameter follows the likelihood, and not its logarithm."""
+"""An interval follows the likelihood of a loose rate, and allows for a vague Q."""
 
 import functools
 
@@ -6,6 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.nn import PyroParam
+from scipy import stats
 
 import pyro_jackknife as pj
 
@@ -97,3 +98,20 @@ def test_a_hand_over_freezes_it():
     assert 0 < (row := int(fit.details["handover_step"])) < 599
     close(bands[:, row], fit.quantiles(LEVELS)["w"])
     close(bands[:, -1], bands[:, row])
+
+
+def test_the_drift_of_a_walk_that_is_read_exactly_has_students_interval():
+    """It is the mean of the steps. The penalty on Q counts as two more degrees of freedom."""
+    steps = 24
+    model = make(
+        transition=lambda self, t, x: x + self.step,
+        step=unknown(1.0, False),
+        observation_cov=1e-8,
+        **dict.fromkeys(("initial_mean", "initial_cov"), 0.0),
+    )
+    moves = 1 + 0.1 * draws(20, steps, 1)  # so precise that the weak penalty on the step is nothing
+    y = torch.cat([0 * moves[:, :1], moves], 1).cumsum(1)
+    fit = pj.JackknifeFilter(model, burn_in=steps + 1).run(y)
+    low, high = fit.quantiles(LEVELS)["step"]
+    errors = (fit.params["process_cov"].flatten() / steps).sqrt()
+    close(((high - low) / (2 * errors)).min(), stats.t.ppf(0.975, steps + 2), 0.01)
