@@ -22,7 +22,7 @@ import torch
 import pyro_jackknife as pj
 
 from . import large_models as big
-from .noise_problems import unknown
+from .noise_problems import PROBLEMS, unknown
 from .robustness import LORENZ, WholeLorenz
 from .timing import against, seconds
 
@@ -126,11 +126,28 @@ WARM_CALLS = {
 """Their aims are ratios to the released commit."""
 
 
+def _small_fits(name, count):
+    """Six series one by one, since their costs differ, or one batch."""
+
+    def call():
+        method = pj.JackknifeFilter(PROBLEMS[name].model(), on_failure="ignore")
+        return method.run if count > 1 else lambda y: [method.run(one) for one in y]
+
+    return call, lambda: PROBLEMS[name].simulate(max(count, 6), 2026)[1:], 1 / 1.2
+
+
+SMALL_FITS = {
+    f"{name}, {count} at once": _small_fits(name, count)
+    for count in (1, 200)
+    for name in ("L2", "L3", "LL", "OSC", "VDP")
+}
+
+
 def measure(name, path):
     """In the child: print the seconds, and the peak of its memory in MB."""
     import resource
 
-    call, data, spent = (FIRST_CALLS | WARM_CALLS)[name][0](), torch.load(path), []
+    call, data, spent = (FIRST_CALLS | WARM_CALLS | SMALL_FITS)[name][0](), torch.load(path), []
     with warnings.catch_warnings(action="ignore"):
         for _ in range(1 if name in FIRST_CALLS else 6):
             began = time.process_time()
@@ -182,10 +199,14 @@ def first_calls():
         yield f"| {name} | {seconds(ours)}{late} | {memory:.0f} MB | {earlier} |"
 
 
-def warm_calls():
+def warm_calls(cases=WARM_CALLS):
     yield f"| Later call | Time | At {RELEASED} | Ratio |\n|---|---|---|---|"
-    for name, aim, ours, _, before in _beside_released(WARM_CALLS, turns=3):
+    for name, aim, ours, _, before in _beside_released(cases, turns=3):
         yield f"| {name} | {seconds(ours)} | {seconds(before)} | {against(before / ours, aim)} |"
+
+
+def small_fits():
+    return warm_calls(SMALL_FITS)
 
 
 def chain_coverage(seed):
@@ -203,6 +224,6 @@ def coverage():
 
 
 if __name__ == "__main__":
-    for part in (first_calls, warm_calls, coverage):
+    for part in (first_calls, warm_calls, small_fits, coverage):
         for line in part() if part.__name__ in (sys.argv[1:] or [part.__name__]) else ():
             print(line, flush=True)

@@ -282,6 +282,15 @@ def test_two_factors_of_one_noise_are_not_identified_though_both_fall():
     assert fit.status == "not identified"
 
 
+@pytest.mark.slow
+@pytest.mark.xfail(reason="1 series of 100 is ok, and 2 of its 3 intervals hold the truth")
+def test_the_few_short_neurons_that_are_ok_are_covered():
+    with warnings.catch_warnings(action="ignore"):
+        assert not score(
+            Cell(Neuron, 10, 0.5, False, [2.8, 0.27, 0.78], False, False), 4802
+        ).misses(10)
+
+
 def missed(cell, figure):
     return pytest.param(cell, marks=pytest.mark.xfail(reason=f"{figure}; see docs/calibration.md"))
 
