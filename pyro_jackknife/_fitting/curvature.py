@@ -12,7 +12,7 @@ _FAINT = 1e-3
 """With less information than this, a standard error is over thirty times a coordinate's scale."""
 _LOOSE = 0.5
 """A standard error, in a coordinate's scales, from which the curvature behind it is checked."""
-_PROBE = 0.02
+PROBE = 0.02
 """The move, in those scales, over which it is measured: far above an integrator's error."""
 _STEEPER = 4.0
 """Chance seldom makes the observed curvature this many times the expected."""
@@ -36,6 +36,11 @@ def set_apart(information: Tensor, which: Tensor) -> Tensor:
     return torch.where(which[..., None] | which[..., None, :], alone, information)
 
 
+def probe(direction: Tensor, scale: Tensor) -> Tensor:
+    """A move along each `direction`, in which the longest coordinate goes `PROBE` of its scale."""
+    return PROBE * direction / (direction / scale).abs().amax(1, keepdim=True)
+
+
 def observed_where_loose(
     gradient: Callable[[Tensor, Tensor], Tensor], fit: Fit, scale: Tensor, parameters: Tensor
 ) -> Tensor:
@@ -51,12 +56,11 @@ def observed_where_loose(
     lanes = ((errors > _LOOSE) & fit.converged).nonzero()[:, 0]
     if not len(lanes):
         return fit.information
-    move = cov[lanes, loosest[lanes]]
-    move = _PROBE * move / (move / scale[lanes]).abs().amax(1, keepdim=True)
+    move = probe(cov[lanes, loosest[lanes]], scale[lanes])
     around = torch.cat([fit.theta[lanes] + move, fit.theta[lanes] - move])
     ahead, behind = gradient(around, lanes.repeat(2)).chunk(2)
     # Along an exact ridge, such as that of a product, only round-off is seen: so a real gain too.
     change = (ahead - behind) / 2
-    change = change * ((change * move).sum(1, keepdim=True) > _PROBE**2)
+    change = change * ((change * move).sum(1, keepdim=True) > PROBE**2)
     mended = secant_update(fit.information[lanes], move, change, _STEEPER, torch.inf)
     return fit.information.index_copy(0, lanes, mended)

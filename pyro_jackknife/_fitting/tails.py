@@ -16,14 +16,13 @@ from torch import Tensor
 
 from .._ops.factors import diagonal, scaled_inverse
 from .._ops.least_squares import Fit
+from .curvature import PROBE, probe
 from .objective import Objective
 
 _LOOSE = 0.1
 """With a smaller standard error, a skew of 1 moves an end by under a twentieth of the interval."""
 _MANY = 40.0
 """With more degrees of freedom, Student's interval is within 3% of the normal's."""
-_PROBE = 0.02
-"""The longest move in any coordinate's scales. It is far above an integrator's error."""
 
 
 class Tails(NamedTuple):
@@ -54,14 +53,13 @@ def tails(objective: Objective, fit: Fit, mended: Tensor, parameters: Tensor) ->
     loose, own = (bounded & (diagonal(cov) > _LOOSE**2)).nonzero().T
     if not len(series := torch.cat([loose, vague])):
         return found
-    trace = cov[loose, own]
-    move = _PROBE * trace / (trace / objective.penalty.scale[loose]).abs().amax(1, keepdim=True)
-    moves = torch.cat([move, _PROBE * process.expand(len(vague), -1)])
+    move = probe(cov[loose, own], objective.penalty.scale[loose])
+    moves = torch.cat([move, PROBE * process.expand(len(vague), -1)])
     information = objective.evaluate(fit.theta[series] + moves, series).information
     moved = scaled_inverse(information + (mended - fit.information)[series])
     along, noisier = (diagonal(moved) / diagonal(cov)[series]).log().split([len(loose), len(vague)])
     power = (-along / (2 * move)).gather(1, own[:, None])[:, 0]
     skew[loose, own] = power.nan_to_num(0.0).clamp(-1, 1)
-    share = (noisier / _PROBE).nan_to_num(0.0).clamp(0, 1)
+    share = (noisier / PROBE).nan_to_num(0.0).clamp(0, 1)
     stretch[vague] = student(freedom[vague, None] / (share * parameters) ** 2)
     return found

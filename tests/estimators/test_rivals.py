@@ -185,9 +185,9 @@ CLOSE_GUESSES = [
 ]
 
 
-def scored(cell):
+def scored(cell, seed=1):
     with warnings.catch_warnings(action="ignore"):
-        return score(cell, 1)
+        return score(cell, seed)
 
 
 @pytest.mark.slow
@@ -266,8 +266,7 @@ def test_a_declared_noise_that_is_absent_leaves_the_rates_identified():
 )
 def test_a_long_transient_allows_for_its_vague_q(cell, seed):
     """On these series, Gaussian intervals cover 0.83 and 0.84 of the time."""
-    with warnings.catch_warnings(action="ignore"):
-        assert score(cell, seed).parameters >= LEAST_COVERAGE
+    assert scored(cell, seed).parameters >= LEAST_COVERAGE
 
 
 def test_two_factors_of_one_noise_are_not_identified_though_both_fall():
@@ -285,10 +284,8 @@ def test_two_factors_of_one_noise_are_not_identified_though_both_fall():
 @pytest.mark.slow
 @pytest.mark.xfail(reason="1 series of 100 is ok, and 2 of its 3 intervals hold the truth")
 def test_the_few_short_neurons_that_are_ok_are_covered():
-    with warnings.catch_warnings(action="ignore"):
-        assert not score(
-            Cell(Neuron, 10, 0.5, False, [2.8, 0.27, 0.78], False, False), 4802
-        ).misses(10)
+    cell = Cell(Neuron, 10, 0.5, False, [2.8, 0.27, 0.78], False, False)
+    assert not scored(cell, 4802).misses(cell.rows)
 
 
 def missed(cell, figure):
@@ -311,8 +308,10 @@ def missed(cell, figure):
         Cell(Neuron, 20, 1, False, [3, 4, 4.7], False, False),
         Cell(OralDose, 10, 2, True, [0.26, 1.1], False, False),
         missed(REVERSED, "2 series of 100 are ok, with their rates swapped"),
-        missed(Cell(OralDose, 50, 1, True, [1, 1], False, False), f"twice as wide, not {WIDEST}"),
-        missed(CLOSE_GUESSES[1], f"1.77 times as wide, not {WIDEST}"),
+        missed(
+            Cell(OralDose, 50, 1, True, [1, 1], False, False), f"3.25 times as wide, not {WIDEST}"
+        ),
+        missed(CLOSE_GUESSES[1], f"1.89 times as wide, not {WIDEST}"),
     ],
     ids=lambda cell: f"{cell.kind.__name__}, {cell.rows} rows, {cell}",
 )
