@@ -34,6 +34,16 @@ class Decay(pj.StateSpaceModel):
         return x * torch.exp(-self.rate) + 1
 
 
+class Dosed(Decay):
+    def on_event(self, t, x, e):
+        return x + e
+
+
+class Curved(Decay):
+    def transition(self, t, x):
+        return x * torch.exp(-self.rate) + 1 + x.sin() / 10
+
+
 class Driven(pj.StateSpaceModel):
     states, inputs = ("x",), ("u",)
     initial_mean, initial_cov, process_cov = 1.0, 1.0, 0.5
@@ -59,6 +69,10 @@ class Case(NamedTuple):
     streams: bool = True
     wave: float = 0.8
     """The size of a slow swing in the readings, which the models lack."""
+    dosed: bool = False
+    """With events, of which some still wait when the run ends."""
+    censored: bool = False
+    series: int = 2
 
     @property
     def model(self):
@@ -66,6 +80,12 @@ class Case(NamedTuple):
 
     def run(self, first, end, state=None):
         y, options = readings(end, self.wave)[:, first:], {"state": state, "on_failure": "ignore"}
+        if self.series > 2:
+            y = torch.cat([y * (1 + k / 4) for k in range(self.series // 2)])
+        if self.censored:
+            y = pj.Readings(y.clamp(min=3.0), std=0.1, below=y < 3)
+        if self.dosed and not first:
+            options["events"] = pj.Events([2.0, 6.0, 13.0, 40.0], [1.0, -0.5, 2.0, 1.0])
         if not self.driven:
             return self.method.run(y, **options)
         dates = pd.date_range("2020-02-27", periods=end, freq="2h", tz="Europe/Oslo")
@@ -120,17 +140,46 @@ def _cases():
         "ml_ekf": Case(pj.MaximumLikelihood(pj.EKF(Decay()), "rate"), 30, streams=False),
         "ml_open_loop": Case(pj.MaximumLikelihood(pj.OpenLoop(Decay())), 20, streams=False),
         "ml_enkf": Case(pj.MaximumLikelihood(pj.EnKF(known, 12, **few)), streams=False),
+        "ekf_dosed": Case(pj.EKF(Dosed(**NOISE)), dosed=True),
+        "jackknife_dosed": Case(pj.JackknifeFilter(Dosed(), **short), dosed=True),
+        "ukf_censored": Case(pj.UKF(known), censored=True),
+        "jackknife_censored": Case(pj.JackknifeFilter(Decay(), **short), 16, censored=True),
+        "jackknife_skewed": Case(pj.JackknifeFilter(Decay(), starts=3), 7),
+        "jackknife_curved": Case(pj.JackknifeFilter(Curved(), burn_in=12, refit_until=0), 30),
+        "ml_starts": Case(pj.MaximumLikelihood(pj.EKF(Decay()), starts=3), 20, streams=False),
+        "ml_all_shared": Case(pj.MaximumLikelihood(pj.EKF(Decay()), True), 20, streams=False),
+        "iterated": Case(pj.IteratedFilter(known, 40, 3, starts=2, **few), streams=False),
+        "population": Case(pj.Population(pj.OpenLoop(Decay()), "rate"), streams=False, series=6),
+        "population_ekf": Case(
+            pj.Population(pj.EKF(known), "rate", starts=2), streams=False, series=6
+        ),
     }
 
 
 CASES = _cases()
 
 
+def views():
+    """Results that are made from other results, each with its model."""
+    kalman, study = CASES["kalman"], CASES["population"]
+    fit, y = kalman.run(0, 10), readings(10, 0.8)
+    rates = torch.tensor([[0.2], [0.3], [0.4]], dtype=torch.float64)
+    return {
+        "smoothed": (fit.smooth(), kalman.model),
+        "forecast": (kalman.ahead(fit), kalman.model),
+        "mixed": (kalman.method.run(y, params={"rate": rates}).mix(), kalman.model),
+        "new_subjects": (study.run(0, 10).population.run(y), study.model),
+    }
+
+
 def stored(result):
     """What a result shows without running anything."""
     found = {name: getattr(result, name) for name in ("mean", "std", "times")}
     found |= {"log_likelihood": result.log_likelihood, "failed": result.failed}
-    found |= {"state.time": result.state.time, "state.total": result.state.log_likelihood}
+    if result.state is not None:
+        found |= {"state.time": result.state.time, "state.total": result.state.log_likelihood}
+    if hasattr(result, "population"):
+        found |= {f"typical.{k}": v for k, v in result.population.quantiles([0.1, 0.5]).items()}
     for group in ("params", "details", "modes"):
         found |= {f"{group}.{k}": v for k, v in getattr(result, group).items()}
     return found | {f"upper.{k}": v for k, v in result.quantiles([0.9]).items()}

@@ -12,9 +12,10 @@ from safetensors import safe_open
 import pyro_jackknife as pj
 from pyro_jackknife._io.stored_names import RECORDS
 
-from ..checkpoints import CASES, FOLDER, LATER, derived, stored
+from ..checkpoints import CASES, FOLDER, LATER, derived, stored, views
 
 FORMATS = sorted(path.name for path in FOLDER.glob("format_*"))
+FILES = sorted((path.parent.name, path.stem) for path in FOLDER.glob("format_*/*.result"))
 
 
 def expected(path):
@@ -22,8 +23,7 @@ def expected(path):
         return {k: file.get_tensor(k) for k in list(file.keys())}, file.metadata()["status"]
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("version", FORMATS)
+@pytest.mark.parametrize(("version", "name"), [file for file in FILES if file[1] in CASES])
 def test_a_released_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
     case, stem = CASES[name], FOLDER / version / name
     values, status = expected(f"{stem}.expected")
@@ -48,6 +48,16 @@ def test_a_released_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
         slack = 2e-3 if name.startswith(("jackknife", "trajectory")) else 1e-5
         torch.testing.assert_close(later, {k: values[k] for k in later}, rtol=slack, atol=slack)
         state = opened.state
+
+
+@pytest.mark.parametrize("version", FORMATS[1:])
+def test_a_released_result_that_was_made_from_another_opens_whole(version):
+    assert {name for folder, name in FILES if folder == version} == {*CASES, *views()}
+    for name, (_, model) in views().items():
+        values, status = expected(FOLDER / version / f"{name}.expected")
+        opened = pj.load(FOLDER / version / f"{name}.result", model)
+        assert ",".join(opened.status) == status
+        torch.testing.assert_close(stored(opened), values, equal_nan=True)
 
 
 def test_the_table_has_every_field_of_its_records():
