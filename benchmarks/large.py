@@ -1,17 +1,13 @@
-"""Fits of real size, beside an earlier commit. Run `python -m benchmarks.large [part ...]`.
+"""Fits of real size. Run `python -m benchmarks.large [part ...]`.
 
 Each time is CPU seconds on one thread, in a new process, after the import.
 """
 
-import contextlib
 import functools
-import io
 import json
 import os
-import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 import warnings
@@ -22,14 +18,11 @@ import torch
 import pyro_jackknife as pj
 
 from . import large_models as big
-from .noise_problems import PROBLEMS, unknown
+from .noise_problems import unknown
 from .robustness import LORENZ, WholeLorenz
-from .timing import against, seconds
+from .timing import seconds
 
 ROOT = Path(__file__).parents[1]
-RELEASED = "e92b9de"
-PATIENCE = 90
-"""Seconds after which the released commit is stopped."""
 NOISE = {"initial_mean": 1.0, "initial_cov": 1.0, "process_cov": 0.01, "observation_cov": 0.25}
 OFF_BY_TWO = (2, 0.5, 2, 0.5, 2, 0.5)
 
@@ -107,39 +100,21 @@ WARM_CALLS = {
     "1,000 calls of `run` on two rows, UKF on Lorenz-63": (
         _short_runs,
         lambda: _rows(2, 3, 0.01),
-        1,
+        None,
     ),
     "Neural drift, likelihood and gradient, 50 rows": (
         lambda: _gradient,
         lambda: _rows(50, 2, 0.1),
-        30,
+        None,
     ),
     **{
         f"Torch engine, EKF on Lorenz-63 as {form}, 200 rows": (
             functools.partial(_torch_engine, model),
             lambda: _rows(200, 3, 0.01),
-            5,
+            None,
         )
         for form, model in (("a map", WholeLorenz), ("a drift", pj.models.Lorenz63))
     },
-}
-"""Their aims are ratios to the released commit."""
-
-
-def _small_fits(name, count):
-    """Six series one by one, since their costs differ, or one batch."""
-
-    def call():
-        method = pj.JackknifeFilter(PROBLEMS[name].model(), on_failure="ignore")
-        return method.run if count > 1 else lambda y: [method.run(one) for one in y]
-
-    return call, lambda: PROBLEMS[name].simulate(max(count, 6), 2026)[1:], 1 / 1.2
-
-
-SMALL_FITS = {
-    f"{name}, {count} at once": _small_fits(name, count)
-    for count in (1, 200)
-    for name in ("L2", "L3", "LL", "OSC", "VDP")
 }
 
 
@@ -147,7 +122,7 @@ def measure(name, path):
     """In the child: print the seconds, and the peak of its memory in MB."""
     import resource
 
-    call, data, spent = (FIRST_CALLS | WARM_CALLS | SMALL_FITS)[name][0](), torch.load(path), []
+    call, data, spent = (FIRST_CALLS | WARM_CALLS)[name][0](), torch.load(path), []
     with warnings.catch_warnings(action="ignore"):
         for _ in range(1 if name in FIRST_CALLS else 6):
             began = time.process_time()
@@ -156,57 +131,30 @@ def measure(name, path):
     print(json.dumps([min(spent), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))
 
 
-def _in_child(package, name, path, patience=None):
-    code = (
-        f"import sys; sys.path.insert(0, {str(package)!r}); "
-        f"from benchmarks.large import measure; measure({name!r}, {str(path)!r})"
-    )
-    with contextlib.suppress(subprocess.TimeoutExpired):
-        done = subprocess.run(
-            [sys.executable, "-c", code],
-            cwd=ROOT,
-            env=os.environ | {"OMP_NUM_THREADS": "1"},
-            stdout=subprocess.PIPE,
-            check=True,
-            timeout=patience,
-        )
-        return json.loads(done.stdout)
-    return None, None
-
-
-def _beside_released(cases, turns=1):
-    """The sides take turns, since a shared machine's speed wanders. Times are medians."""
-    archive = subprocess.check_output(["git", "archive", RELEASED, "pyro_jackknife"], cwd=ROOT)
+def _measured(cases):
+    """Each case's name and aim, with its seconds and its memory from a new process."""
     with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
         for name, (_, data, aim) in cases.items():
             if "STAT5" in name and not big.STAT5_FILE.exists():
                 continue
             torch.save(data(), path := Path(folder) / "data.pt")
-            runs = [
-                (*_in_child(ROOT, name, path), _in_child(folder, name, path, PATIENCE)[0])
-                for _ in range(turns)
-            ]
-            yield name, aim, *map(statistics.median_low, zip(*runs, strict=True))
+            code = f"from benchmarks.large import measure; measure({name!r}, {str(path)!r})"
+            one_thread = os.environ | {"OMP_NUM_THREADS": "1"}
+            said = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=one_thread)
+            yield name, aim, *json.loads(said)
 
 
 def first_calls():
-    yield f"| First call | Time | Peak memory | At {RELEASED} |\n|---|---|---|---|"
-    for name, aim, ours, memory, before in _beside_released(FIRST_CALLS):
-        late = f", **over {aim} s**" if aim and ours > aim else ""
-        earlier = f"over {PATIENCE} s" if before is None else seconds(before)
-        yield f"| {name} | {seconds(ours)}{late} | {memory:.0f} MB | {earlier} |"
+    yield "| First call | Time | Peak memory |\n|---|---|---|"
+    for name, aim, spent, memory in _measured(FIRST_CALLS):
+        late = f", **over {aim} s**" if aim and spent > aim else ""
+        yield f"| {name} | {seconds(spent)}{late} | {memory:.0f} MB |"
 
 
-def warm_calls(cases=WARM_CALLS):
-    yield f"| Later call | Time | At {RELEASED} | Ratio |\n|---|---|---|---|"
-    for name, aim, ours, _, before in _beside_released(cases, turns=3):
-        yield f"| {name} | {seconds(ours)} | {seconds(before)} | {against(before / ours, aim)} |"
-
-
-def small_fits():
-    return warm_calls(SMALL_FITS)
+def warm_calls():
+    yield "| Later call | Time |\n|---|---|"
+    for name, _, spent, _ in _measured(WARM_CALLS):
+        yield f"| {name} | {seconds(spent)} |"
 
 
 def chain_coverage(seed):
@@ -224,6 +172,6 @@ def coverage():
 
 
 if __name__ == "__main__":
-    for part in (first_calls, warm_calls, small_fits, coverage):
+    for part in (first_calls, warm_calls, coverage):
         for line in part() if part.__name__ in (sys.argv[1:] or [part.__name__]) else ():
             print(line, flush=True)

@@ -1,9 +1,10 @@
 """Progress of a long run, on standard error. Nothing is shown in its first two seconds."""
 
-import sys
 from collections.abc import Iterable
 from contextvars import ContextVar
 from typing import TypeVar
+
+from tqdm.auto import tqdm
 
 from ._context import Holding
 
@@ -11,17 +12,17 @@ T = TypeVar("T")
 DELAY = 2.0
 """Seconds before a bar appears."""
 SHOWN: ContextVar[bool | None] = ContextVar("progress", default=None)
-"""The choice of the outermost call that made one."""
+"""The choice of the outermost call that made one. With none, tqdm looks for a screen."""
 
 
-def _watched() -> bool:
-    """Whether standard error is a terminal, or this is a notebook."""
-    notebook = hasattr(getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)(), "kernel")
-    return notebook or bool(getattr(sys.stderr, "isatty", bool)())
+def _bar(items: Iterable[T], what: str) -> tqdm:
+    hidden = None if SHOWN.get() is None else not SHOWN.get()
+    return tqdm(items, what, leave=False, delay=DELAY, mininterval=DELAY / 4, disable=hidden)
 
 
 def shown() -> bool:
-    return _watched() if (choice := SHOWN.get()) is None else choice
+    with _bar((), "") as bar:
+        return not bar.disable
 
 
 def showing(choice: bool | None) -> Holding[bool | None]:
@@ -30,8 +31,4 @@ def showing(choice: bool | None) -> Holding[bool | None]:
 
 
 def progress(items: Iterable[T], what: str) -> Iterable[T]:
-    if not shown():
-        return items
-    from tqdm import tqdm
-
-    return tqdm(items, desc=what, delay=DELAY, leave=False, mininterval=DELAY / 4)
+    return items if SHOWN.get() is False else _bar(items, what)

@@ -2,16 +2,15 @@
 
 import json
 import math
-import os
 import signal
 import subprocess
 import sys
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
 import pyro_jackknife as pj
 from benchmarks import published
@@ -204,24 +203,16 @@ def test_several_models_are_ranked_in_one_screenful_and_a_rerun_leaves_nothing_s
     ranking = pd.read_csv(tmp_path / "ranking.csv")
     assert len(ranking) == 192 and ranking["series"][0] == "A1" and ranking["delta"][0] == 0
     (tmp_path / "population.csv").write_text("the user's own")
-    dead = subprocess.Popen([sys.executable, "-c", ""])
-    dead.wait()
-    for name in (f".fit.png.{dead.pid}-0123abcd.tmp", ".batch.png.0123abcd.tmp"):
-        (tmp_path / name).touch()
-    (tmp_path / (busy := f".fit.png.{os.getpid()}-0123abcd.tmp")).touch()
     assert fit(NILE, "--model", "local-level", "--out", tmp_path)[0] == 0
     left = {path.name for path in tmp_path.iterdir()}
-    assert left == {"estimates.csv", "states.csv", "fit.png", "population.csv", busy}
+    assert left == {"estimates.csv", "states.csv", "fit.png", "population.csv"}
 
 
 @pytest.mark.slow
-def test_models_fitted_side_by_side_give_the_same_answer_and_notices(fit, tmp_path, monkeypatch):
+def test_only_the_best_of_several_models_gives_notices(fit, tmp_path):
     pd.read_csv(PLATE).iloc[:, :4].assign(still=0.1).to_csv(tmp_path / "in.csv", index=False)
-    found = []
-    for threads in (2, 1):  # with one, there is no second process
-        monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)
-        found.append(fit("--blank", "--model", "logistic", "gompertz", tmp_path / "in.csv"))
-    assert found[0] == found[1] and found[0][2].count("series 'still' is flat") == 1
+    notices = fit("--blank", "--model", "logistic", "gompertz", tmp_path / "in.csv")[2]
+    assert notices.count("series 'still' is flat") == 1
 
 
 @pytest.mark.parametrize("chunk", [1, 9])
@@ -330,8 +321,8 @@ def test_wells_are_drawn_in_place_and_no_band_is_clipped():
 
 def test_a_name_is_drawn_with_a_font_that_has_it_or_gets_a_notice():
     result = pj.JackknifeFilter(pj.models.LocalLevel()).run(pj.datasets.nile().y)
-    figure = result.plot(title="\u2322")  # of matplotlib's own fonts, only STIX has it
-    assert len(figure.texts[0].get_fontfamily()) == 2
-    with pytest.warns(UserWarning, match="No installed font"):
-        result.plot(title="\U000f1234")
+    with warnings.catch_warnings(action="error"):
+        result.plot(title="\u2322").canvas.draw()  # of matplotlib's own fonts, only STIX has it
+    with pytest.warns(UserWarning, match="missing from font"):
+        result.plot(title="\U000f1234").canvas.draw()
     plt.close("all")

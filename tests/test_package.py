@@ -117,5 +117,5 @@ def public_api():
 
 
 def test_public_names_and_signatures_are_pinned():
-    """A line may be added to the file, or gain an optional argument. None may go."""
+    """So that a change is deliberate. One that breaks a program needs a step in CHANGELOG.md."""
     assert list(public_api()) == PINNED.read_text().splitlines()

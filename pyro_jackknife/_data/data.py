@@ -231,6 +231,15 @@ def read_data(
     return data
 
 
+def read_times(times: Times, like: Data) -> Data:
+    """Rows with no readings and no inputs, at times in the unit of other data."""
+    values = _numbers("times", times, like.y.device, like.calendar).detach()
+    if not values.numel():
+        raise ValueError("`times` is empty. Give at least one.")
+    y = like.y.new_full((), torch.nan).expand(values.shape[-1], like.y.shape[-1])
+    return Data(y, values, padded=_check_times(values, y))
+
+
 def _check_times(times: Tensor, y: Tensor) -> bool:
     """Returns whether some series are padded."""
     if times.shape[-1] != y.shape[-2]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._ops.batches import for_each, gather_steps, join
+from .._ops.nested import map_tensors
 from .events import EventTable, before, only
 
 _MOST_STEPS = 10**7
@@ -19,13 +20,14 @@ class Timeline(NamedTuple):
     own: Tensor | None = None
     """Of the data's rows, once others have been added."""
     events: Tensor | None = None
+    asked: Tensor | None = None
+    """Of other times at which the states are wanted."""
 
     def moved(self, times: Tensor, places: Tensor) -> "Timeline":
         """With more rows, among which the present ones have these `places`."""
         own = places if self.own is None else gather_steps(places, self.own)
-        return Timeline(
-            times, own, None if self.events is None else gather_steps(places, self.events)
-        )
+        others = map_tensors(lambda v: gather_steps(places, v), (self.events, self.asked))
+        return Timeline(times, own, *others)
 
     def spread(self, values: Tensor, places: Tensor, blank: float) -> Tensor:
         """`values` `(series, count, ...)` at their places, and `blank` in the other rows."""
@@ -38,6 +40,22 @@ class Timeline(NamedTuple):
 
 def _end(times: Tensor) -> Tensor:
     return times.nan_to_num(nan=-torch.inf).amax(1, keepdim=True)
+
+
+def with_asked(line: Timeline, asked: Tensor) -> Timeline:
+    """A row at each of some rising times that has none yet. NaN stands for a padded row."""
+    times, asked = for_each((line.times, asked), max(len(line.times), len(asked)))
+
+    def last_at(rows: Tensor) -> Tensor:
+        """The last of the rows that is no later than each asked time."""
+        ordered = rows.nan_to_num(torch.inf).contiguous()
+        limits = asked.nan_to_num(torch.finfo(asked.dtype).max).contiguous()
+        return (torch.searchsorted(ordered, limits, right=True) - 1).clamp(min=0)
+
+    repeated = torch.nn.functional.pad(asked.diff(dim=1) == 0, (1, 0))
+    new = asked.where((times.gather(1, last_at(times)) != asked) & ~repeated, torch.nan)
+    merged, order = join(times, new[:, (~new.isnan()).any(0)]).sort(dim=1, stable=True)
+    return line.moved(merged, order.argsort(1)[:, : times.shape[1]])._replace(asked=last_at(merged))
 
 
 def with_restarts(line: Timeline, origin: Tensor) -> Timeline:

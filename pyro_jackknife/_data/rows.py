@@ -11,7 +11,7 @@ from .._ops.batches import as_series, for_each, from_host, gather_steps, join, o
 from .._ops.nested import Tensors, map_tensors
 from .data import Data
 from .events import EventTable, resumed
-from .insertion import Timeline, in_steps, with_events, with_inputs, with_restarts
+from .insertion import Timeline, in_steps, with_asked, with_events, with_inputs, with_restarts
 
 _UNEVEN = 0.2
 """Gaps within this share of each other count as equal, as months do."""
@@ -158,6 +158,18 @@ def check_spacing(rows: Row, interval: float | None) -> None:
         )
 
 
+def check_steps(own: Row, more: Row, interval: Tensor) -> None:
+    """Rows that were added to a discrete model's `own` must lie on its steps."""
+    gaps = more.duration(False).where(more.moves > 0, torch.nan)
+    end = own.time[:, -1:]
+    added = (more.moves * (more.time <= end)).sum(1) > own.moves.sum(1)
+    if added.any() or ((gaps - interval[:, None]).abs() > _UNEVEN * interval[:, None]).any():
+        raise ValueError(
+            "A model with a `transition` has no state between its steps. Give `times` that lie on "
+            "them; for shorter steps, declare `transition_interval`."
+        )
+
+
 def _origin(
     data: Data, batch: torch.Size, position: Position | None, first: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -272,9 +284,14 @@ def _restarts(rows: Row, line: Timeline, stepping: Stepping, before: Tensor) -> 
 
 
 def make_rows(
-    data: Data, batch: torch.Size, position: Position | None, stepping: Stepping, dtype: torch.dtype
+    data: Data,
+    batch: torch.Size,
+    position: Position | None,
+    stepping: Stepping,
+    dtype: torch.dtype,
+    asked: Tensor | None = None,
 ) -> tuple[Row, Grid]:
-    """`position` is that of a stream to continue."""
+    """`position` is that of a stream to continue. With `asked` times, the grid is of those."""
     y, device, discrete = as_series(data.y, batch, 2), data.y.device, stepping.discrete
     if data.times is not None:
         given = as_series(data.times, batch, 1)
@@ -287,6 +304,8 @@ def make_rows(
         earliest = np.fmin.reduce(on_host(events.times), 1, keepdims=True)
         first = np.where(earliest < first, earliest, first)
     origin, moves = _origin(data, batch, position, first)
+    if asked is not None:
+        line = with_asked(line, asked)
     if stepping.accumulates and not discrete:
         line = with_restarts(line, from_host(origin, device))
     if events is not None:
@@ -330,7 +349,7 @@ def make_rows(
             extra = extra if own is None else line.spread(extra, own, 0.0)
         parts = [extra] if rows.input is None else [rows.input, extra]
         rows = rows._replace(input=torch.cat(for_each(parts, max(map(len, parts))), 2))
-    return rows, Grid(given, end, own)
+    return rows, Grid(given, end, own) if asked is None else Grid(asked, end, line.asked)
 
 
 class Window(NamedTuple):

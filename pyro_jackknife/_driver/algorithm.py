@@ -1,18 +1,20 @@
 """What a method has to give the driver, and the two steps that the driver takes with it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._arguments import Names, Params, names_of
+from .._arguments import Names, Params, as_tensor, names_of
 from .._data.data import Data
 from .._engine import warning_once
 from .._integrate.loop import Fault
 from .._model.values import Needs
 from .._ops.batches import any_of, choose
 from .._ops.nested import Tensors, map_tensors
+from .._ops.tables import from_table
 from .._results.profile import Profile
 from .._results.record import Record
 from .._results.state import State
@@ -23,10 +25,14 @@ from .settings import Settings
 
 
 class Algorithm:
-    """A method has to write the first three functions. The rest have defaults."""
+    """A filter writes the functions that raise here; `Estimator` writes them for estimators."""
 
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
         """Run, from `problem.carry` if there is one, and record the history named in `keep`."""
+        raise NotImplementedError
+
+    def _carry_kind(self, problem: Problem) -> Any:
+        """The named tuple that `_solve` carries. A checkpoint stores it by its fields' names."""
         raise NotImplementedError
 
     def _smooth(self, problem: Problem, result: Record) -> Tensors:
@@ -34,14 +40,43 @@ class Algorithm:
         raise NotImplementedError
 
     def _paths(self, problem: Problem, result: Record, count: int, seed: int | None) -> Tensor:
-        """Draws of the states given all the rows, `(series, count, T, n)`."""
+        """Draws `(series, count, T, n + p)` of the states and unknowns, given all the rows."""
         raise NotImplementedError
+
+    def _noise_free(self, problem: Problem, result: Record) -> tuple["Algorithm", Problem]:
+        """A filter and its problem, that carry the smoothed first row on with no process noise."""
+        raise NotImplementedError
+
+    def _predictive(self, problem: Problem, result: Record) -> Tensors:
+        """The law of each row's states and unknowns, given the rows before it.
+
+        It is samples of equal weight, `"prior_mean"` `(series, T, count, n + p)`; or one such point
+        with a `"prior_factor"` `(series, T, n + p, k)`. It is empty if `_at_draws` is to give it.
+        """
+        check_memory(problem, names := frozenset(["prior"]), self._samples)
+        return self._solve(problem, names).history
+
+    def _at_draws(self, problem: Problem, result: Record) -> tuple["Algorithm", Problem] | None:
+        """If draws are to take the posterior to the states: a filter, and its problem at those."""
+        return None
+
+    def _again(self, problem: Problem, result: Record) -> Problem:
+        """The problem whose solution gives more of a result's history."""
+        return problem
+
+    def _carry_of(self, problem: Problem, state: State) -> Any:
+        if not isinstance(state._carry, dict):
+            return state._carry
+        try:
+            return from_table(self._carry_kind(problem), state._carry)
+        except KeyError as error:
+            raise ValueError(
+                f"The checkpoint is damaged, or is of other options: it has no {error}."
+            ) from None
 
     _needs = Needs()
     _online = True
     """Whether a stream can be continued."""
-    _pooled = False
-    """Whether each series' answer depends on the others."""
     _remarks = frozenset(["std", "below", "above"])
     """The parts of a `Readings` that it can use."""
     _resumed_with: tuple[str, ...] = ()
@@ -53,8 +88,8 @@ class Algorithm:
 
     def _profile(self, problem: Problem, result: Record, names: Names, level: float) -> Profile:
         raise ValueError(
-            f"{self._name} has no profiles. Fit with MaximumLikelihood, JackknifeFilter, "
-            "JackknifeLSQ or Population."
+            f"{self._name} has no profiles. Fit with an estimator, such as MaximumLikelihood or "
+            "JackknifeFilter."
         )
 
     def _default_keep(self, problem: Problem) -> frozenset[str]:
@@ -72,6 +107,16 @@ class Algorithm:
     @property
     def _name(self) -> str:
         return type(self).__name__
+
+    @property
+    def _pooled(self) -> bool:
+        """Whether each series' answer depends on the others."""
+        return False
+
+    @property
+    def _held_names(self) -> tuple[str, ...]:
+        """The entries of `params` that it takes for itself, as `Problem.held`."""
+        return ()
 
     @property
     def _samples(self) -> int:
@@ -120,11 +165,18 @@ def pose_for(
                 f"{method._name} cannot use readings with {names_of(refused)}. Use "
                 "JackknifeFilter, a Kalman filter, OpenLoop or BranchingFilter."
             )
-    problem = method._prepare(
-        pose(settings, needs, data, params, state, batch=batch, validate=validate)
-    )
-    if state is not None:
-        state._check(identity_of(method, problem))
+    held = {}
+    if method._held_names and isinstance(params, Mapping):
+        held = {
+            k: as_tensor(v, data.y.device) for k, v in params.items() if k in method._held_names
+        }
+        params = {k: v for k, v in params.items() if k not in held}
+    problem = pose(settings, needs, data, params, state, batch=batch, validate=validate)
+    problem.held = held
+    problem = method._prepare(problem)
+    if problem.state is not None:
+        problem.state._check(identity_of(method, problem))
+        problem.carry = method._carry_of(problem, problem.state)
     return problem
 
 

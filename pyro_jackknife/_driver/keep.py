@@ -10,7 +10,7 @@ from .._arguments import CPU
 from .._ops.nested import Tensors
 from .problem import Problem
 
-Keep = str | Iterable[str] | None
+Keep = str | Iterable[str]
 KEEPABLE = (
     *("mean", "std", "cov", "predicted", "predicted_std", "predicted_cov", "innovations"),
     *("step_log_likelihood", "param_history", "outliers", "ess", "particles", "weights"),
@@ -35,11 +35,11 @@ def default_keep(problem: Problem, names: Collection[str] = _LEAN) -> frozenset[
 
 def chosen_keep(keep: Keep) -> frozenset[str] | None:
     """The names asked for, or None for the default."""
-    if keep is None or keep == "all":
+    if keep == "all":
         return None
-    names = frozenset(() if keep == "none" else [keep] if isinstance(keep, str) else keep) - {
-        "log_likelihood"
-    }
+    if not isinstance(keep, Iterable):
+        raise ValueError(f'`keep` must be "all", "none" or some names, not {keep!r}.')
+    names = frozenset(() if keep == "none" else [keep] if isinstance(keep, str) else keep)
     if strangers := names.difference(KEEPABLE):
         raise ValueError(
             f'`keep` has {sorted(strangers)}. Give "all", "none", or some of {", ".join(KEEPABLE)}.'
@@ -54,6 +54,8 @@ def kept_history(history: Tensors, keep: frozenset[str]) -> Tensors:
         "param_std": {"param_history"},
         "param_skew": {"param_history"},
         "predicted_cov": {"predicted_std"},
+        "prior_mean": {"prior"},
+        "prior_factor": {"prior"},
     }
     return {k: v for k, v in history.items() if k in keep or not keep.isdisjoint(serves.get(k, ()))}
 
@@ -101,6 +103,7 @@ def check_memory(problem: Problem, keep: frozenset[str], samples: int = 0) -> No
     }
     sizes |= dict.fromkeys(("predicted", "predicted_std", "innovations"), m)
     sizes |= {"smoother": 2 * samples * n + 3 * n * n, "param_history": 2 * len(problem.estimands)}
+    sizes["prior"] = (samples or n) * n
     needed = 8 * (
         steps * sum([sizes.get(name, 1) for name in keep]) + 4 * problem.count * samples * (n + m)
     )

@@ -30,8 +30,6 @@ class Method(Algorithm):
 
     _command: ClassVar[str | None] = None
     """Its name on the command line, if it is offered there."""
-    _records: ClassVar[tuple[type, ...]] = ()
-    """Named tuples of its own that its carry holds, which checkpoints then store by name."""
 
     def __init_subclass__(cls) -> None:
         earlier = METHODS.get(cls.__name__)

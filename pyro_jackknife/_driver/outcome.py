@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._integrate.loop import Fault
 from .._ops.batches import choose, from_host, series_label
-from .._ops.nested import Tensors
-from .._results.estimates import Estimates
+from .._ops.nested import Tensors, map_tensors
+from .._results.posterior import Posterior
 from .._status import Status, has_failed, lacks_data
 from .problem import Problem
 
@@ -28,7 +28,11 @@ class Outcome:
     fault: Fault
     engine: str
     _: KW_ONLY
-    estimates: Estimates = field(default_factory=Estimates)
+    posterior: Posterior = Posterior()
+    fixed: Tensors = field(default_factory=dict)
+    """Values that the method reports with no uncertainty."""
+    pooled: bool = False
+    """Whether the states are a mixture over draws of the unknowns."""
     status: Tensor | None = None
     unidentified: Tensor | None = None
     details: Tensors = field(default_factory=dict)
@@ -70,10 +74,13 @@ def judge(problem: Problem, outcome: Outcome, fault: Fault | None) -> tuple[Tens
     if fault is not None:
         told, messages = told * ~fault.happened, [describe_faults(fault, problem.batch)]
         status = torch.where(fault.happened, fault.status.long(), status)
-    failed, estimates = has_failed(status), outcome.estimates
+    failed, posterior = has_failed(status), outcome.posterior
     outcome.log_likelihood = torch.where(failed, -torch.inf, outcome.log_likelihood)
-    if estimates.layout:
-        estimates.center = choose(failed, torch.nan, estimates.center)
+    if posterior.layout:
+        center, draws = map_tensors(
+            lambda v: choose(failed, torch.nan, v), (posterior.center, posterior.draws)
+        )
+        outcome.posterior = posterior._replace(center=center, draws=draws)
     for code in told[has_failed(told)].unique().tolist():
         first, *rest = (told == code).nonzero()[:, 0].tolist()
         more = f", like {len(rest)} more marked in `failed`" if rest else ""

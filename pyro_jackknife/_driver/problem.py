@@ -5,23 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from .._arguments import Params, elsewhere, names_of
 from .._data.data import Data, broadcast_batch
-from .._data.rows import Grid, Row, Stepping, check_spacing, make_rows, usual_interval
+from .._data.rows import Grid, Row, Stepping, check_spacing, check_steps, make_rows, usual_interval
 from .._engine import TINY_STEP, Recurrence, Scanned, scan
 from .._errors import FilterWarning, warn
 from .._integrate.loop import B, Budgeted, Carry, Fault, FilterStep, P, recurrence
 from .._integrate.switching import Effort, Filtered, scan_switching
 from .._model.base import COVARIANCES, StateSpaceModel
 from .._model.binding import bind
-from .._model.checks import declared_interval
+from .._model.checks import declared_interval, defines
 from .._model.estimands import Estimands
+from .._model.fingerprint import Equations
 from .._model.system import NUDGE, Parameters, Solver, System
+from .._model.unknowns import ModelCopy
 from .._model.values import Needs, per_series
 from .._ops.batches import as_series, for_each, on_host, select
 from .._ops.derivatives import identity
@@ -49,6 +51,8 @@ class Problem:
     """Every tensor here has one leading axis, whose length is 1 or the number of series."""
 
     settings: Settings
+    model: StateSpaceModel
+    """If its readings have a law of their own, a copy, so that later draws use the same one."""
     system: System
     p: Parameters
     values: Tensors
@@ -58,6 +62,9 @@ class Problem:
     data: Data
     rows: Row
     grid: Grid
+    stepping: Stepping
+    held: Tensors = field(default_factory=dict)
+    """The entries of `params` that are the method's own affair, and not the model's."""
     state: State | None = None
     """Of the stream that is being continued."""
     carry: object = None
@@ -67,6 +74,8 @@ class Problem:
     """Whether too few or too flat readings go unreported, as when more are on their way."""
     piece: bool = False
     """Whether these series are part of a larger batch, in which others may be long enough."""
+    asked: bool = False
+    """Whether the grid is of other times than the data's."""
     dual: bool = False
     """Whether the tracked unknowns have a filter of their own."""
     levels: Tensor | None = None
@@ -104,6 +113,25 @@ class Problem:
         if (longest := self.system.solver.max_step) is None or self.rows.time.is_cpu:
             return None
         return max(math.ceil(self.rows.duration(False).max().item() / longest), 1)
+
+    @property
+    def readings(self) -> Tensor:
+        """`y` at the times of the grid, `(1 or series, T, m)`."""
+        if self.asked:
+            return self.grid.restrict({"y": self.rows.y})["y"].double()
+        return as_series(self.data.y, self.batch, 2)
+
+    def equations(self, differentiated: bool) -> Equations:
+        numbers = (self.p.constants, self.values)
+        waiting = self.grid.end.waiting
+        return Equations(
+            self.settings.model,
+            self.system.trace,
+            *(map_tensors(Tensor.detach, numbers) if differentiated else numbers),
+            self.estimands,
+            self.grid.end.time,
+            0 if waiting is None else waiting.values.shape[-1],
+        )
 
     def carried(self, kind: type[T]) -> T | None:
         assert self.carry is None or isinstance(self.carry, kind)
@@ -157,25 +185,87 @@ class Problem:
         rows = torch.arange(self.grid.times.shape[1], device=self.device)
         return located.happened[:, None] & (rows >= located.row[:, None])
 
-    def continued(self, data: Data, state: State) -> Problem:
-        """The same model and values on later data, which may not widen the batch."""
+    def _check_fits(self, data: Data) -> None:
         if broadcast_batch({"the result": self.batch, **data.batch_shapes}) != self.batch:
             raise ValueError(
                 "The new `times` or `inputs` must fit the result's batch shape "
                 f"{tuple(self.batch)}."
             )
-        discrete, dtype = self.system.kind == "transition", self.settings.dtype
-        interval = usual_interval(self.rows) if discrete else None
-        known = 1.0 if self.data.times is None else declared_interval(self.settings.model)
-        if discrete and known:
-            interval = self.rows.time.new_full((1,), known)
+
+    def _usual_stepping(self) -> Stepping:
+        """For times that are not the data's, a discrete model steps as often as it did there."""
+        stepping = self.stepping
+        if not stepping.discrete or stepping.interval is not None:
+            return stepping
+        untimed = self.data.times is None
+        interval = self.rows.time.new_ones(1) if untimed else usual_interval(self.rows)
         declared = declared_interval(self.settings.model) is not None
-        stepping = Stepping(
-            discrete, bool(self.system.accumulators), interval, declared, self.system.remarked
-        )
-        rows, grid = make_rows(data, self.batch, state._position, stepping, dtype)
+        return stepping._replace(interval=interval, declared=declared)
+
+    def continued(self, data: Data, state: State, carry: object) -> Problem:
+        """The same model and values on later data, which may not widen the batch."""
+        self._check_fits(data)
+        stepping = self._usual_stepping()
+        rows, grid = make_rows(data, self.batch, state._position, stepping, self.settings.dtype)
         return replace(
-            self, data=data, rows=rows, grid=grid, state=state, carry=state._carry, streaming=False
+            self,
+            data=data,
+            rows=rows,
+            grid=grid,
+            stepping=stepping,
+            state=state,
+            carry=carry,
+            streaming=False,
+            asked=False,
+        )
+
+    def at_times(self, at: Data) -> Problem:
+        """With rows at the times of `at` too, and with those as its grid."""
+        assert at.times is not None
+        self._check_fits(at)
+        times, origin = as_series(at.times, self.batch, 1), self.rows.since[:, :1]
+        if (times < origin).any():
+            raise ValueError(
+                f"`times` begin before the run does, at {float(origin.max()):g}. To start earlier, "
+                "fit with `start_time`."
+            )
+        position = None if self.state is None else self.state._position
+        stepping = self._usual_stepping()
+        rows, grid = make_rows(
+            self.data, self.batch, position, stepping, self.settings.dtype, times
+        )
+        if stepping.interval is not None:
+            check_steps(self.rows, rows, stepping.interval)
+        return replace(self, rows=rows, grid=grid, stepping=stepping, asked=True)
+
+    def from_origin(self) -> Problem:
+        """With a first row at which nothing has happened yet, and nothing is read."""
+        first = self.rows.during(0, 1)
+        first = first._replace(time=first.since, y=first.y * torch.nan).idle()
+        return replace(self, rows=self.rows.after(first))
+
+    def unread(self) -> Problem:
+        """The same rows, with no readings."""
+        data = replace(self.data, y=self.data.y * torch.nan)
+        return replace(self, data=data, rows=self.rows._replace(y=self.rows.y * torch.nan))
+
+    def repeated(self, count: int) -> Problem:
+        """With a first batch axis of so many copies, which have no stream or carry as yet."""
+        p, values, rows, grid, stepping = select(
+            (self.p, self.values, self.rows, self.grid, self.stepping), self.everyone.repeat(count)
+        )
+        return replace(
+            self,
+            p=p,
+            values=values,
+            rows=rows,
+            grid=grid,
+            stepping=stepping,
+            batch=torch.Size([count, *self.batch]),
+            held={},
+            streams=Streams(),
+            state=None,
+            carry=None,
         )
 
     def lanes(self, series: Tensor, keys: Tensor | None = None) -> Problem:
@@ -273,8 +363,11 @@ def pose(
     rows, grid = make_rows(data, batch, position, stepping, dtype)
     if timed and (validate or interval):
         check_spacing(rows, interval)
+    model = settings.model
+    own_law = defines(model, "observation_dist")
     return Problem(
         settings=settings,
+        model=cast(StateSpaceModel, ModelCopy(model).model) if own_law else model,
         system=system,
         p=p if dtype is torch.float64 else map_tensors(lambda v: v.to(dtype), p),
         values=values,
@@ -283,6 +376,6 @@ def pose(
         data=data,
         rows=rows,
         grid=grid,
+        stepping=stepping,
         state=state,
-        carry=state and state._carry,
     )

@@ -3,20 +3,23 @@
 import functools
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import cast
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from .._arguments import Numbers, Times
-from .._data.data import Data, Inputs, read_data
+from .._data.data import Data, Inputs, read_data, read_times
 from .._data.events import Events
 from .._errors import FilterError, FilterWarning, warn
-from .._ops.batches import as_batch, as_series, choose
+from .._model.checks import defines
+from .._ops.batches import as_batch, choose
 from .._ops.nested import Tensors, map_tensors
+from .._ops.random import fold, normal, resolve_seed, series_keys
 from .._results.info import Findings, Info
-from .._results.record import R, Record, Source
+from .._results.mixture import Mixture
+from .._results.record import AT_ONCE, R, Record, Source
 from .._results.result import Result
 from .._results.state import State
 from .._status import lacks_data
@@ -24,6 +27,10 @@ from .algorithm import Algorithm, identity_of, pose_for, solve
 from .keep import Keep, check_memory, chosen_keep
 from .outcome import judge
 from .problem import Problem
+from .readings import draw_readings
+
+_COMPANY = 32
+"""Readings are drawn along at least so many paths, which show where their law is defined."""
 
 
 def _as_it_is(method: Algorithm) -> Algorithm:
@@ -59,10 +66,17 @@ def result_of(
     if problem.state:
         before, revised = problem.state._log_likelihood, outcome.revised
         so_far = so_far + (before if revised is None else before.where(revised.isnan(), revised))
-    carry = map_tensors(Tensor.detach, outcome.carry) if problem.differentiated else outcome.carry
+    differentiated = problem.differentiated
     state = State(
-        identity_of(method, problem), problem.batch, problem.grid.end, so_far, carry, data.calendar
+        identity_of(method, problem),
+        problem.batch,
+        problem.grid.end,
+        so_far,
+        map_tensors(Tensor.detach, outcome.carry) if differentiated else outcome.carry,
+        data.calendar,
+        problem.equations(differentiated),
     )
+    sampled = method._sampled
     info = Info(
         method=method._name,
         model=type(problem.settings.model).__name__,
@@ -70,22 +84,36 @@ def result_of(
         states=system.states,
         observed=tuple(data.columns) or system.observed,
         engine=outcome.engine,
+        kind="filtered",
         positive=system.positive,
+        output_angles=system.output_angles,
         calendar=data.calendar,
         complete=chosen is None,
+        gaussian_states=not (outcome.pooled or sampled),
+        gaussian_readings=not (
+            outcome.pooled
+            or (sampled and method._needs.density)
+            or defines(problem.model, "observation_dist")
+        ),
         notes=outcome.notes + outcome.cautions,
-        sampled=method._sampled,
     )
-    history |= {"times": problem.grid.times, "y": as_series(data.y, problem.batch, 2)}
-    findings = Findings(total, status, outcome.unidentified, outcome.details, outcome.modes)
-    outcome.estimates.fixed = problem.values | outcome.estimates.fixed
+    history |= {"times": problem.grid.times, "y": problem.readings}
+    fixed = problem.values | outcome.fixed
+    findings = Findings(total, status, fixed, outcome.unidentified, outcome.details, outcome.modes)
     source = Rerun(_as_it_is(method), data, problem.state, posed=problem)
-    return Result(info, history, findings, outcome.estimates, state, source)
+    return Result(info, history, findings, outcome.posterior, state, source)
+
+
+def mixture_of(method: Algorithm, problem: Problem, keep: Keep = "none") -> Mixture:
+    """The pool of a filter's runs, on a problem whose first batch axis holds draws."""
+    parts = result_of(method, problem, keep, "ignore")
+    parts._info.complete = True
+    return Mixture(parts, "ignore")
 
 
 @dataclass
-class Rerun(Source):
-    """The run behind a result. One that was stored poses its problem again when it is needed."""
+class Rerun:
+    """The `Source` that is one run. One that was stored poses its problem again when needed."""
 
     method: Algorithm
     data: Data
@@ -94,8 +122,8 @@ class Rerun(Source):
     keys: Tensor | None = None
     """The random streams that the run used, so that running again gives the same draws."""
     posed: Problem | None = None
-    filtered: Record | None = None
-    """For a smoothed result, the one that it came from."""
+    _found: dict[str, Any] = field(default_factory=dict, init=False)
+    """What several readings of the result would otherwise compute again."""
 
     @property
     def problem(self) -> Problem:
@@ -104,73 +132,180 @@ class Rerun(Source):
             self.posed.streams.keys = self.keys
         return self.posed
 
-    def portable(self) -> "Rerun":
-        """A recorded model can be neither pickled nor stored, so it is left out."""
-        params = as_batch(self.problem.values, self.problem.batch)
-        return Rerun(self.method, self.data, self.state, params, self.problem.streams.keys)
-
-    def recall(self, name: str) -> Tensors:
-        name = "param_history" if name in ("param_std", "param_skew") else name
-        return {} if self.filtered else solve(self.method, self.problem, name).history
-
-    def state_quantiles(self, result: Record, levels: Tensor) -> Tensor | None:
-        if not result._info.sampled:
-            return None
-        problem = replace(self.problem, levels=levels)
-        if self.filtered is None:
-            return solve(self.method, problem, "quantiles").history["quantiles"]
-        return problem.grid.restrict(self.method._smooth(problem, self.filtered))["quantiles"]
-
-    def _usable(self, result: Record, history: Tensors) -> Tensors:
-        history = self.problem.grid.restrict(history)
-        return {k: choose(result.failed.flatten(), torch.nan, v) for k, v in history.items()}
-
-    def smooth(self, result: R) -> R:
-        check_memory(self.problem, frozenset(["smoother"]), self.method._samples)
-        history = self._usable(result, self.method._smooth(self.problem, result))
-        return result._derived("smoothed", history, replace(self, filtered=result))
-
-    def paths(self, result: Record, count: int, seed: int | None) -> Tensor:
-        paths = self.method._paths(self.problem, self.filtered or result, count, seed)
-        return self._usable(result, {"paths": paths.transpose(1, 2)})["paths"].transpose(1, 2)
-
-    def forecast(
-        self, result: R, times: Times, inputs: Numbers | Inputs | None, events: Events | None
-    ) -> R:
-        assert result._state is not None
-        settings, device = self.method._settings, self.data.y.device
-        single = isinstance(times, int | float) or hasattr(times, "isoformat")
-        ahead = times.to(device) if isinstance(times, Tensor) else [times] if single else times
-        data = read_data(
-            settings.model,
-            None,
-            ahead,
-            inputs,
-            events=events,
-            calendar=self.data.calendar,
-            device=device,
-        )
-        problem = self.problem
-        if data.events is not None and "on_event" not in problem.system.trace:
-            none = map_tensors(lambda v: v * torch.nan, data.events)  # so that it is recorded
-            problem = replace(self.portable(), data=replace(self.data, events=none)).problem
-        problem = problem.continued(data, result._state)
-        found = result_of(self.method, problem, "all", settings.on_failure)
-        found._info.kind = "forecast"
-        return cast(R, found)
+    def _once(self, name: str, compute: Callable[[], Any]) -> Any:
+        if name not in self._found:
+            self._found[name] = compute()
+        return self._found[name]
 
     def run_of(self) -> "Rerun":
         return self
 
+    def portable(self, result: Record) -> "Rerun | None":
+        """A result that was made from another one cannot be posed from its data alone."""
+        return self._unposed() if result._info.kind == "filtered" else None
+
+    def _unposed(self) -> "Rerun":
+        """A recorded model can be neither pickled nor stored, so it is left out."""
+        params = as_batch(self.problem.values, self.problem.batch) | self.problem.held
+        return Rerun(self.method, self.data, self.state, params, self.problem.streams.keys)
+
+    def serving(self, result: Record) -> Source:
+        def pool() -> Source:
+            lanes = self.method._at_draws(self.problem, result)
+            return self if lanes is None else mixture_of(*lanes)
+
+        return self._once("serving", pool)
+
+    def recall(self, result: Record, name: str) -> Tensors:
+        if result._info.kind == "smoothed":
+            return {}
+        name = "param_history" if name in ("param_std", "param_skew") else name
+        return solve(self.method, self.method._again(self.problem, result), name).history
+
+    def state_quantiles(self, result: Record, levels: Tensor) -> Tensor:
+        problem = replace(self.problem, levels=levels)
+        if result._info.kind == "smoothed":
+            return problem.grid.restrict(self.method._smooth(problem, result))["quantiles"]
+        if self.method._online:  # its states are its own, whatever its final posterior gives
+            return solve(self.method, problem, "quantiles").history["quantiles"]
+        return self.serving(result).state_quantiles(result, levels)
+
+    def _usable(self, result: Record, history: Tensors) -> Tensors:
+        """At the result's own rows, and blank for a series that failed."""
+        history = self.problem.grid.restrict(history)
+        return {k: choose(result.failed.flatten(), torch.nan, v) for k, v in history.items()}
+
+    def predicted_draws(self, result: Record, cells: Tensor, count: int) -> Tensor:
+        """Each cell's draws are spread evenly over the components of the state's prior."""
+        problem = self.problem
+        prior = self._once(
+            "prior", lambda: self._usable(result, self.method._predictive(problem, result))
+        )
+        if not prior:
+            return self.serving(result).predicted_draws(result, cells, count)
+        series, rows = cells // problem.grid.times.shape[1], cells % problem.grid.times.shape[1]
+        means = prior["prior_mean"][series, rows]
+        draws = means[:, torch.arange(count, device=cells.device) * means.shape[1] // count]
+        if "prior_factor" in prior:
+            factor = prior["prior_factor"][series, rows]
+            keys = fold(series_keys(0, 1, -1, cells.device), cells)
+            standard = normal(keys, count * factor.shape[2]).view(len(cells), count, -1)
+            draws = draws + standard.to(factor.dtype) @ factor.mT
+        posterior = result._posterior
+        if draws.shape[2] < problem.system.n + posterior.layout.size:
+            coordinates = posterior.coordinates(count, 0, alike=True).transpose(0, 1)[series]
+            draws = torch.cat([draws, coordinates], 2)
+        return draw_readings(problem, cells, draws, posterior.layout, 0)
+
+    def _whole_paths(self, result: Record, count: int, seed: int | None) -> Tensor:
+        """`(series, T, count, n + p)`: the states, and the coordinates of the unknowns."""
+        paths = self.method._paths(self.problem, result, count, seed).transpose(1, 2)
+        return self._usable(result, {"paths": paths})["paths"]
+
+    def paths(self, result: Record, count: int, seed: int | None) -> Tensor:
+        return self._whole_paths(result, count, seed)[..., : self.problem.system.n].transpose(1, 2)
+
+    def readings(self, result: Record, count: int, seed: int | None) -> Tensor:
+        problem, seed = self.problem, resolve_seed(seed)
+        own_law = defines(problem.model, "observation_dist")
+        paths = self._whole_paths(result, max(count, _COMPANY * own_law), seed)
+        cells = torch.arange(paths.shape[:2].numel(), device=problem.device)
+        size = max(AT_ONCE // paths.shape[2:].numel(), 1)
+        blocks = [
+            draw_readings(problem, block, draws, result._posterior.layout, seed)[:, :count]
+            for block, draws in zip(cells.split(size), paths.flatten(0, 1).split(size), strict=True)
+        ]
+        return torch.cat(blocks).unflatten(0, paths.shape[:2]).transpose(1, 2)
+
+    def smooth(self, result: R, at: Data | None) -> R:
+        problem = self.problem if at is None else self.problem.at_times(at)
+        check_memory(problem, frozenset(["smoother"]), self.method._samples)
+        source = replace(self, posed=problem)
+        history = source._usable(result, self.method._smooth(problem, result))
+        history |= {"times": problem.grid.times, "y": problem.readings}
+        info = replace(result._info, kind="smoothed", complete=True)
+        return replace(result, _info=info, _history=history, _origin=source)
+
+    def trajectory(self, result: R, at: Data | None) -> R:
+        problem = self.problem if at is None else self.problem.at_times(at)
+        method, noise_free = self.method._noise_free(problem.from_origin(), result)
+        noise_free = replace(noise_free, rows=problem.rows).unread()
+        policy = "ignore" if result.failed.any() else method._settings.on_failure
+        found = result_of(
+            method, noise_free, method._default_keep(problem) - {"param_history"}, policy
+        )
+        found._info.kind, found._info.complete = "noise-free", True
+        found._history["y"] = problem.readings
+        return result._with_states(found)
+
+    def _times(self, times: Times) -> Times:
+        """With an axis, on the run's device."""
+        if isinstance(times, Tensor):
+            return torch.atleast_1d(times).to(self.data.y.device)
+        single = getattr(times, "ndim", None) == 0 or not hasattr(times, "__len__")
+        return cast(Times, [times]) if single else times
+
+    def read_times(self, times: Times) -> Data:
+        return read_times(self._times(times), self.data)
+
+    def read_later(
+        self, times: Times, inputs: Numbers | Inputs | None, events: Events | None
+    ) -> Data:
+        return read_data(
+            self.method._settings.model,
+            None,
+            self._times(times),
+            inputs,
+            events=events,
+            calendar=self.data.calendar,
+            device=self.data.y.device,
+        )
+
+    def forecast(self, result: R, later: Data, on_failure: str | None = None) -> R:
+        """The stream goes on, over rows that have no readings."""
+        assert result._state is not None
+        method, problem = self.method, self.problem
+        if later.events is not None and "on_event" not in problem.system.trace:
+            none = map_tensors(lambda v: v * torch.nan, later.events)  # so that it is recorded
+            recorded = replace(self._unposed(), data=replace(self.data, events=none)).problem
+            problem = replace(problem, system=recorded.system, p=recorded.p)
+        problem = problem.continued(later, result._state, method._carry_of(problem, result._state))
+        found = result_of(method, problem, "all", on_failure or method._settings.on_failure)
+        found._info.kind = "forecast"
+        if not method._online:
+            found._posterior = result._posterior
+        return cast(R, found)
+
     def series_axes(self) -> int:
+        """How many of the last batch axes belong to the data."""
         shape = torch.broadcast_shapes(*self.data.batch_shapes.values())
         return len(list(itertools.dropwhile(lambda size: size == 1, shape)))
 
-    def step_log_likelihoods(self, draws: Tensors | None) -> Tensor:
-        method, problem = self.method, self.problem
-        if draws is not None:
-            method = method._likelihood()
-            problem = pose_for(method, self.data, draws, validate=False)
-        with torch.no_grad():
-            steps = solve(method, problem, "step_log_likelihood").history["step_log_likelihood"]
-        return steps.reshape(*((1,) if draws is None else ()), *problem.batch, -1)
+    @torch.no_grad()
+    def filtered_at(self, values: Tensors, first: int = 0) -> Result:
+        """The likelihood's own run, at values that have an axis of draws in front of the batch.
+
+        `first` counts the draws before these.
+        """
+        method = self.method._likelihood()
+        problem = pose_for(method, self.data, values, validate=False)
+        problem.streams.first = first * self.problem.count
+        return result_of(method, problem, "step_log_likelihood", "ignore")
+
+    @torch.no_grad()
+    def scored_and_drawn(self, draws: Tensors | None, seed: int) -> tuple[Tensor, Tensor]:
+        """For each draw of the unknowns: each row's log-likelihood, and new readings.
+
+        With no `draws` there is one, at the run's own values.
+        """
+        if draws is None:
+            own = result_of(self.method, self.problem, "step_log_likelihood", "ignore")
+            return own.step_log_likelihood[None], own.sample_readings(seed=seed)
+        samples = max(self.method._likelihood()._samples, _COMPANY)
+        size = max(AT_ONCE // (samples * self.problem.count * self.problem.rows.length), 1)
+        steps, readings = [], []
+        for first in range(0, len(next(iter(draws.values()))), size):
+            part = self.filtered_at({k: v[first : first + size] for k, v in draws.items()}, first)
+            steps.append(part.step_log_likelihood)
+            readings.append(part.sample_readings(seed=seed + first)[0])
+        return torch.cat(steps), torch.cat(readings)

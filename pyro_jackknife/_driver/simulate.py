@@ -1,13 +1,10 @@
 """Draw states and observations from a model."""
 
-import math
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .._arguments import Numbers, Params, Times
 from .._data.data import Inputs, read_data
@@ -16,12 +13,11 @@ from .._errors import FilterError, FilterWarning, warn
 from .._integrate.loop import Fault
 from .._integrate.sampled import Sampled
 from .._model.base import StateSpaceModel
-from .._model.unknowns import ModelCopy, Unknown, find_unknowns, known_attribute
 from .._model.values import Needs
 from .._ops.random import resolve_seed, seeded, series_keys
-from .._trace.trace import plain_name
 from .outcome import describe_faults
 from .problem import Problem, pose
+from .readings import sample_law
 from .settings import Settings
 
 _FIRST_SERIES = -(2**40)
@@ -82,43 +78,13 @@ def draw(problem: Problem, seed: int | None) -> tuple[Tensor, Tensor, Fault]:
     return states, y, fault
 
 
-class _Unchecked(TorchFunctionMode):
-    """Skips a distribution's validation, which `vmap` cannot run."""
-
-    def __torch_function__(
-        self, func: Callable, types: tuple, args: tuple = (), kwargs: dict | None = None
-    ) -> object:
-        if plain_name(func) == "is_all_true":
-            return torch.tensor(True, device="cpu")
-        return func(*args, **(kwargs or {}))
-
-
 def _observations(problem: Problem, states: Tensor, wanted: Tensor) -> Tensor:
-    """Sample the model's own `observation_dist`: all at once if `vmap` can, else one by one."""
-    model, m = problem.settings.model, len(problem.system.observed)
+    """From the model's own `observation_dist`, at the `wanted` rows `(series, T)`."""
     series, steps = wanted.nonzero(as_tuple=True)
     timed = [problem.grid.times, states]
     if problem.rows.input is not None:
         timed += problem.grid.restrict({"input": problem.rows.input}).values()
-    args = [v[series % len(v), steps] for v in timed]
-    values = {k: v[series % len(v)] for k, v in problem.values.items()}
-    copy, declared = ModelCopy(model), find_unknowns(model)
-
-    def sample(values: dict[str, Tensor], *args: Tensor) -> Tensor:
-        for name, value in values.items():
-            known = None if name in declared else known_attribute(model, name)
-            copy.set(declared.get(name) or (known[0] if known else Unknown(model, name)), value)
-        return (
-            cast(Callable, copy.model.observation_dist)(*args).sample().reshape(m).to(states.dtype)
-        )
-
-    y = states.new_full((*states.shape[:2], m), math.nan)
-    try:
-        with _Unchecked(), warnings.catch_warnings(action="ignore"):
-            y[series, steps] = torch.func.vmap(sample, randomness="different")(values, *args)
-    except RuntimeError:
-        for i in range(len(series)):
-            y[series[i], steps[i]] = sample(
-                {k: v[i] for k, v in values.items()}, *(v[i] for v in args)
-            )
+    values = {name: v[series % len(v)] for name, v in problem.values.items()}
+    y = states.new_full((*states.shape[:2], len(problem.system.observed)), torch.nan)
+    y[series, steps] = sample_law(problem, values, [v[series % len(v), steps] for v in timed])
     return y

@@ -1,1 +1,1 @@
-"""One module or folder for each estimator."""
+"""The `Estimator` base, and one module or folder for each estimator."""

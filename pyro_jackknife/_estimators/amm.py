@@ -1,29 +1,32 @@
 """The asymptotic method of moments of Kouritzin and others (2003), section 2.1."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from .._arguments import check_choice, check_count
+from .._driver.algorithm import Algorithm
 from .._driver.keep import default_keep
-from .._driver.method import Method
 from .._driver.outcome import Outcome, no_fault
 from .._driver.problem import Problem
 from .._driver.settings import Settings
 from .._filters.branching import BranchingFilter
 from .._filters.mover import Assimilation, Ensemble
 from .._filters.sampled import SampledCarry, assimilate
-from .._fitting.identifiability import gravest
+from .._fitting.identifiability import Curvature
+from .._fitting.penalty import quadratic
 from .._fitting.subsets import jackknife_cov
+from .._fitting.verdict import Evidence
 from .._model.values import Needs
 from .._ops.batches import series_label
-from .._ops.factors import diagonal
+from .._ops.factors import diagonal, scaled_inverse
 from .._ops.nested import Tensors
-from .._results.estimates import Estimates
+from .._results.posterior import Posterior
 from .._results.record import Record
 from .._status import Status
+from .base import Estimator, Fit
 from .family import Family, family_of
 from .moments import hermite, solve_moments
 
@@ -45,15 +48,18 @@ class Moments(NamedTuple):
     sums: Tensor
     """Of unbiased powers of the state, from the zeroth, in blocks of time."""
     rows: Tensor
-    filter: SampledCarry | None = None
+    filter: SampledCarry[Ensemble] | None = None
 
 
 class _Steered:
     """The paper's combined loop: the particles move under the latest estimate, then branch."""
 
     def __init__(self, run: Assimilation[Ensemble], values: Tensors) -> None:
-        self.run, self.values = run, values
-        self.mover, self.start, self.finish = run.mover, run.start, run.finish
+        self.run = run
+        self.values = values
+        self.mover = run.mover
+        self.start = run.start
+        self.finish = run.finish
 
     def step(self, before: Ensemble, row: int, values: Tensors) -> tuple[Ensemble, Tensors]:
         return self.run.step(before, row, {k: v[:, row] for k, v in self.values.items()})
@@ -63,12 +69,17 @@ def _block_length(rows: int) -> int:
     return 1 << (max(rows - 1, 0) // _BLOCKS).bit_length()
 
 
+def _estimate(family: Family, sums: Tensor) -> Tensor:
+    return solve_moments(sums / sums[..., :1], family.base, family.directions)
+
+
 def _accumulate(
     family: Family, y: Tensor, earlier: Moments | None, running: bool
 ) -> tuple[Moments, list[Tensor]]:
     """Add to the blocks' sums. If asked, also give the totals after each row, in pieces."""
     sums = earlier.sums if earlier else y.new_zeros(len(y), _BLOCKS, len(family.inverse))
-    rows, totals = int(earlier.rows[0]) if earlier else 0, []
+    rows = int(earlier.rows[0]) if earlier else 0
+    totals = []
     for part in y.split(max(_AT_ONCE // len(y), 1), 1):
         terms = hermite(part, family.variance, family.inverse.shape[1] - 1) @ family.inverse.T
         terms = terms.masked_fill(part.isnan()[..., None], 0.0)
@@ -84,7 +95,7 @@ def _accumulate(
 
 
 @dataclass(eq=False, repr=False)
-class AMM(Method, Settings):
+class AMM(Estimator, Settings):
     """The drift of a diffusion on [0, 1] from the long-run moments of its noisy readings.
 
     The drift must be a polynomial that is linear in the unknowns. Standard errors come from a
@@ -103,6 +114,7 @@ class AMM(Method, Settings):
     """Fixes the filter's random numbers."""
 
     _command = "amm"
+    _online = True
     _remarks = frozenset[str]()
     _needs = Needs(unknowns=True, density=True)
 
@@ -120,70 +132,82 @@ class AMM(Method, Settings):
         return True
 
     def _default_keep(self, problem: Problem) -> frozenset[str]:
-        earlier, names = (
-            problem.carried(Moments),
-            ("mean", "std", "step_log_likelihood", "param_history"),
-        )
+        earlier = problem.carried(Moments)
+        names = ("mean", "std", "step_log_likelihood", "param_history")
         filtered = problem.rows.length <= _SHORT and (earlier is None or earlier.filter is not None)
         return default_keep(problem, names if filtered else ())
 
-    @torch.no_grad()
-    def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
-        family, earlier = family_of(problem, self.inverse, self.degree), problem.carried(Moments)
-        layout, y = problem.estimands.layout, problem.each_rows().y[..., 0].double()
-        moments, totals = _accumulate(family, y, earlier, bool(keep))
-
-        def estimate(sums: Tensor) -> Tensor:
-            return solve_moments(sums / sums[..., :1], family.base, family.directions)
-
-        counts, firsts = moments.sums.unbind(-1)[:2]
-        total, filled, needed = moments.sums.sum(1), counts > 0.5, _READINGS_EACH * layout.size
-        center, members = estimate(total), estimate(total[:, None] - moments.sums)
-        cov = jackknife_cov(members, (filled.sum(1) - 1).to(y.dtype), filled)
+    def _fit_moments(self, problem: Problem, family: Family, sums: Tensor) -> Fit:
+        """Each member of the jackknife leaves out a block of time."""
+        layout = problem.estimands.layout
+        counts, firsts = sums.unbind(-1)[:2]
+        filled = counts > 0.5
+        center = _estimate(family, sums.sum(1))
+        members = _estimate(family, sums.sum(1, keepdim=True) - sums)
+        cov = jackknife_cov(members, (filled.sum(1) - 1).to(sums.dtype), filled)
+        needed = _READINGS_EACH * layout.size
         short = (counts.sum(1) < needed) | ~(center.sum(1) + cov.sum((1, 2))).isfinite()
-        if short.all() and earlier is None and not problem.streaming:
+        if short.all() and problem.carry is None and not problem.streaming:
             raise ValueError(
                 f"`y` has too few points: AMM needs many thousands, and at least {needed}. Use "
                 "PPEIM on short records."
             )
         guess, scale = problem.estimands.guesses(center)
-        size = torch.maximum(scale, center.abs().amax(1, keepdim=True) / 2)
+        size = torch.maximum(scale, center.abs().amax(1, keepdim=True) / 2).expand_as(center)
         means = (firsts / counts - (firsts.sum(1) / counts.sum(1))[:, None]).where(filled, 0.0)
         slow = (means[:, 1:] * means[:, :-1]).sum(1) > _ALIKE * means.square().sum(1)
-        vague = slow | (diagonal(cov).sqrt() > size).any(1)
-        if keep:
-            running = estimate(torch.cat(totals, 1))
-            tame = ((running - guess).abs() < _WILD * scale).all(2, keepdim=True)
-            steering = layout.decode(running.where(tame, guess).to(self.dtype))
-            outcome = self._filter(problem, keep, steering, earlier.filter if earlier else None)
-            outcome.history |= {"param_history": running} if "param_history" in keep else {}
-        else:
-            outcome = Outcome({}, None, y[:, 0] * torch.nan, no_fault(problem), "torch")
-            outcome.notes.append(
-                "The states were not filtered, so there is no likelihood. Ask for them with keep=."
-            )
-        if (doubtful := (vague & ~short).nonzero()).numel() and not problem.streaming:
-            outcome.cautions.append(
+        # This is stricter than the common rule, since these errors are themselves very rough.
+        vague = slow[:, None] | (diagonal(cov).sqrt() > size)
+        doubtful = (vague.any(1) & ~short).nonzero()
+        cautions = []
+        if len(doubtful) and not problem.streaming:
+            cautions.append(
                 f"The data of {series_label(int(doubtful[0]), problem.batch)} cannot support the "
                 "answer: the record is too short to show the long-run law, or too noisy for its "
                 "high moments. Use a longer record, or PPEIM."
             )
-        outcome.status = gravest({Status.TOO_SHORT: short, Status.NOT_IDENTIFIED: vague})
+        curvature = Curvature(scaled_inverse(cov), quadratic(guess.expand_as(size), size), True)
+        posterior = Posterior(layout, center, cov)
+        return Fit(posterior, {Status.TOO_SHORT: short}, curvature, vague, cautions=cautions)
+
+    @torch.no_grad()
+    def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
+        family = family_of(problem, self.inverse, self.degree)
+        earlier = problem.carried(Moments)
+        y = problem.each_rows().y[..., 0].double()
+        moments, totals = _accumulate(family, y, earlier, bool(keep))
+        fit = self._fit_moments(problem, family, moments.sums)
+        if keep:
+            running = _estimate(family, torch.cat(totals, 1))
+            outcome = self._filter(problem, keep, running, earlier and earlier.filter)
+            outcome.history |= {"param_history": running} if "param_history" in keep else {}
+        else:
+            note = (
+                "The states were not filtered, so there is no likelihood. Ask for them with keep=."
+            )
+            outcome = Outcome(
+                {}, None, y[:, 0] * torch.nan, no_fault(problem), "torch", notes=[note]
+            )
         carry = moments._replace(filter=cast(SampledCarry | None, outcome.carry))
-        return replace(outcome, carry=carry, estimates=Estimates({}, layout, center, cov))
+        return self._judged(problem, fit, replace(outcome, carry=carry), Evidence())
 
     def _filter(
-        self, problem: Problem, keep: frozenset[str], steering: Tensors, carry: SampledCarry | None
+        self, problem: Problem, keep: frozenset[str], running: Tensor, carry: SampledCarry | None
     ) -> Outcome:
+        """The particles, steered by the `running` estimates `(series, T, p)`."""
         method = self._likelihood()
+        guess, scale = problem.estimands.guesses(running)
+        tame = ((running - guess).abs() < _WILD * scale).all(2, keepdim=True)
+        steering = problem.estimands.layout.decode(running.where(tame, guess).to(self.dtype))
         fixed = method._prepare(problem.fixing({k: v[:, 0] for k, v in steering.items()}, carry))
         run = _Steered(method._assimilation(fixed, keep, method._keys(fixed)), steering)
         return assimilate(fixed, run, keep, Status.IMPOSSIBLE)
 
-    def _smooth(self, problem: Problem, result: Record) -> Tensors:
-        return self._likelihood()._smooth(problem.fixing(result._estimates.values), result)
+    def _carry_kind(self, problem: Problem) -> Any:
+        return Moments
 
-    def _paths(self, problem: Problem, result: Record, count: int, seed: int | None) -> Tensor:
-        return self._likelihood()._paths(
-            problem.fixing(result._estimates.values), result, count, seed
-        )
+    def _start(self, problem: Problem, posterior: Posterior) -> SampledCarry | None:
+        return getattr(problem.carry, "filter", None)
+
+    def _predictive(self, problem: Problem, result: Record) -> Tensors:
+        return Algorithm._predictive(self, problem, result)

@@ -14,16 +14,15 @@ from .._fitting.subsets import delete_d, jackknife_cov
 from .._ops.batches import choose_each
 from .._ops.derivatives import forward_mode
 from .._ops.factors import diagonal, scaled_inverse
-from .._ops.least_squares import Evaluate, Fit, Search, levenberg_marquardt
+from .._ops.least_squares import Evaluate, Minimum, Search, levenberg_marquardt
 from .._ops.nested import map_tensors, tensors_in
+from .._results.record import AT_ONCE
 from .._trace.recorder import stacked
 
 _SEARCH = Search(tolerance=1e-19, trials=1500, relative=True)
 """To the last digits, and with trials enough for the narrowest valleys of NIST's problems."""
 _LOST = 1e3
 """A parameter whose standard error is this multiple of its size has no effect where it landed."""
-_AT_ONCE = 2_000_000
-"""Entries of the members' Jacobians that are held together."""
 
 
 @dataclass(frozen=True)
@@ -54,8 +53,8 @@ class _KeepDerivatives(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable, types: tuple, args: tuple = (), kwargs: dict | None = None
     ) -> object:
-        if func is torch.tensor and (leaves := tensors_in(args[0])):
-            return stacked(args[0], leaves[0].device)
+        if func is torch.tensor and tensors_in(args[0]):
+            return stacked(args[0], tensors_in(args[0])[0].device)
         if func is Tensor.detach:
             raise ModelError(
                 "`fn` detaches a tensor, which would lose its derivative. Remove .detach()."
@@ -89,7 +88,7 @@ def _evaluator(
     return evaluate
 
 
-def _full_fit(evaluate: Evaluate, starts: Tensor) -> Fit:
+def _full_fit(evaluate: Evaluate, starts: Tensor) -> Minimum:
     """A bold first step can land where a parameter has no effect; then try again in short steps."""
     fit = levenberg_marquardt(evaluate, starts, _SEARCH)
     spread = diagonal(scaled_inverse(fit.information)) * fit.cost[:, None]
@@ -131,11 +130,7 @@ def curve_fit(
     check_count("deleted", deleted, 1)
     check_choice("center", center, ("members", "fit"))
     device = device_of(y)
-    x, y, start = (
-        as_tensor(x, device).detach(),
-        as_tensor(y, device).detach(),
-        as_tensor(start, device).detach(),
-    )
+    x, y, start = (as_tensor(v, device).detach() for v in (x, y, start))
     start = start.reshape(1) if start.dim() == 0 else start
     if start.dim() != 1 or not start.isfinite().all():
         raise ValueError(
@@ -159,7 +154,9 @@ def curve_fit(
             f"`fn` gives shape {tuple(shape)}, but `y` has shape {tuple(y.shape)}. They must "
             "end alike."
         )
-    batch, n, p = y.shape[: y.dim() - len(shape)], shape[0], len(start)
+    batch = y.shape[: y.dim() - len(shape)]
+    n = shape[0]
+    p = len(start)
     scale = torch.ones_like(y) if sigma is None else as_tensor(sigma, device).expand_as(y)
     if not ((scale > 0) & scale.isfinite() | y.isnan()).all():
         raise ValueError("`sigma` must be positive and finite.")
@@ -179,8 +176,9 @@ def curve_fit(
     kept = delete_d(n, deleted, None if deleted == 1 else members, seed, device).repeat_interleave(
         shape.numel() // n, 1
     )
-    m, parts = len(kept), []
-    size = max(_AT_ONCE // (shape.numel() * p), 1)
+    m = len(kept)
+    parts = []
+    size = max(AT_ONCE // 2 // (shape.numel() * p), 1)
     for lanes in torch.arange(len(y) * m, device=device).split(size):
 
         def masked(which: Tensor, lanes: Tensor = lanes) -> Tensor:

@@ -11,8 +11,8 @@ from .._ops.nested import map_tensors
 from .._trace.trace import Argument
 from .moments import inverse_powers
 
-_POINTS, _HIGHEST_DEGREE = 65, 8
-"""On [0, 1]. With far more points than coefficients, nothing else passes for a polynomial."""
+_HIGHEST_DEGREE = 8
+"""It is tested at eight times as many points, so that nothing else passes for a polynomial."""
 _ROUND_OFF = 1e-8
 """The share of the drift by which it may miss one."""
 
@@ -31,17 +31,17 @@ def _refuse(reason: str) -> ModelError:
     return ModelError(f"AMM cannot serve this model: {reason}. PPEIM and Joint take any model.")
 
 
-def family_of(problem: Problem, method: str, degree: int) -> Family:
-    system, layout, trace = problem.system, problem.estimands.layout, problem.system.trace
+def _check_structure(problem: Problem, drift: str) -> None:
+    system = problem.system
+    trace = system.trace
+    layout = problem.estimands.layout
     if system.n != 1 or len(system.observed) != 1 or problem.settings.model.inputs:
         raise _refuse("it needs one state, one output and no inputs")
     if not layout or any(not b.real for b in layout):
         raise _refuse("it needs unknowns, with no constraints, that are coefficients of the drift")
-    if any(len(v) > 1 for v in problem.values.values()) or Argument.TIME in trace.reads(
-        *trace.outputs
-    ):
+    timed = Argument.TIME in trace.reads(*trace.outputs)
+    if timed or any(len(v) > 1 for v in problem.values.values()):
         raise _refuse("it must be the same at all times and for every series")
-    drift = "transition" if system.kind == "transition" else "drift"
     fixed = [k for k in trace.outputs if k not in (drift, "flow", "initial_mean", "initial_cov")]
     if (
         "log_prob" in trace
@@ -54,13 +54,22 @@ def family_of(problem: Problem, method: str, degree: int) -> Family:
             "its noise must be Gaussian, known and independent of the state, and only its drift "
             "may be unknown"
         )
+
+
+def family_of(problem: Problem, method: str, degree: int) -> Family:
+    """`method` and `degree` say how `observe` is inverted."""
+    system = problem.system
+    trace = system.trace
+    layout = problem.estimands.layout
+    drift = "transition" if system.kind == "transition" else "drift"
+    _check_structure(problem, drift)
     p = map_tensors(lambda v: v[0].detach().double(), problem.p)
 
     def on(output: str, x: Tensor, psi: Tensor | None = None) -> Tensor:
         values = p if psi is None else p.given(layout.decode(psi))
         return torch.func.vmap(lambda x: system.evaluate(output, values, x=x[None]).reshape(()))(x)
 
-    grid = torch.linspace(0, 1, _POINTS, dtype=torch.float64, device=problem.device)
+    grid = torch.linspace(0, 1, 8 * _HIGHEST_DEGREE + 1, dtype=torch.float64, device=problem.device)
     if (
         drift not in trace
         or "project" not in trace
@@ -72,7 +81,7 @@ def family_of(problem: Problem, method: str, degree: int) -> Family:
     steps = on("observe", grid).diff()
     if not ((steps > 0).all() or (steps < 0).all()):
         raise _refuse("`observe` must rise or fall throughout [0, 1]")
-    noise = system.gain(p, grid[0], grid[_POINTS // 2, None], None).square().sum()
+    noise = system.gain(p, grid[0], grid.median()[None], None).square().sum()
     test = torch.arange(layout.size, device=grid.device).add(1.3).cos().double()
     points = torch.cat([test[None] * 0, torch.diag(torch.ones_like(test)), test[None]])
     ratios = (
@@ -98,5 +107,5 @@ def family_of(problem: Problem, method: str, degree: int) -> Family:
         method,
         degree,
     )
-    variance = system.noise(p, grid[0], grid[_POINTS // 2, None], None).square().sum()
+    variance = system.noise(p, grid[0], grid.median()[None], None).square().sum()
     return Family(fitted[:, 0], fitted[:, 1:].T, torch.from_numpy(inverse).to(grid), variance)

@@ -9,48 +9,42 @@ import torch
 from torch import Tensor
 
 from .._arguments import check_count, check_number
-from .._driver.method import Method
-from .._driver.outcome import Outcome
 from .._driver.problem import Problem
 from .._driver.settings import Settings
 from .._filters.branching import Branching, BranchingFilter
-from .._fitting.fitted import Fitted
-from .._fitting.identifiability import LEFT_OPEN, gravest, require_unknowns
+from .._fitting.identifiability import Curvature
+from .._fitting.penalty import WIDTH, quadratic
 from .._fitting.starts import first_guesses, scattered
 from .._integrate.sampled import Member, Stream
 from .._model.system import Tracked
 from .._model.values import Needs
 from .._ops.batches import choose_each
 from .._ops.factors import diagonal, scaled_inverse, symmetric_factor
-from .._ops.nested import Tensors
 from .._ops.random import fold, normal
 from .._ops.resampling import moments, pick
 from .._progress import progress
-from .._results.estimates import Estimates
-from .._results.record import Record
-from .._status import Status, has_failed
+from .._results.posterior import Posterior
+from .._status import Status
+from .base import Estimator, Fit
 
 _REPEATS = 8
 """Fresh runs that score each start's estimate, and give the score's Monte Carlo error."""
-_POINTS_EACH, _ROUNDS = 3, 2
-"""For each coefficient of the quadratic that is fitted to scores about the estimate. The first
-round finds the scale for the second."""
+_POINTS_EACH = 3
+"""For each coefficient of the quadratic that is fitted to scores about the estimate."""
 _FAR = 4.0
 """A point that scores so much lower gets half the weight: out there the likelihood is no bowl."""
-_LOOSE = 3.0
-"""In scales: the standard error of a direction in which no curvature shows."""
 _CLIMBING = 2.0
 """A search has not ended if a point nearby is so much likelier, beyond the scores' own error."""
 
 
 @dataclass(eq=False, repr=False)
-class IteratedFilter(Method, Settings):
+class IteratedFilter(Estimator, Settings):
     """Maximum likelihood from a simulator alone.
 
     Each particle carries its own unknowns, which are jittered at each reading, and less so in each
-    pass. Priors only suggest where to start. The states and `log_likelihood` come from a fresh run
-    at the estimate, and the intervals from a quadratic through fresh scores about it. `modes` holds
-    each start's end, and `details` the passes and the score's Monte Carlo error.
+    pass. Priors only suggest where to start. `log_likelihood` comes from a fresh run at the
+    estimate, and the intervals from a quadratic through fresh scores about it. `modes` holds each
+    start's end, and `details` the passes and the score's Monte Carlo error.
     """
 
     particles: int = 2000
@@ -69,7 +63,7 @@ class IteratedFilter(Method, Settings):
 
     _command = "iterated"
     _needs = Needs(unknowns=True, unset=True, density=True, draws=True)
-    _online = False
+    _exact_start = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -93,36 +87,31 @@ class IteratedFilter(Method, Settings):
         self, problem: Problem, swarm: Tensor, step: Tensor, keys: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The swarm `(lanes, particles, p)` after one pass, and the jittered model's likelihood."""
-        system, layout = problem.system, problem.estimands.layout
-        later = system.trace.reads(
-            *system.trace.outputs.keys() - {"initial_mean", "initial_cov", "log_prior"}
-        )
+        system = problem.system
+        layout = problem.estimands.layout
         seen = ~problem.rows.y.isnan().all(2)
         # What only sets the initial state is jittered at the start alone, and by the whole step.
-        each = (
-            step
-            * layout.marks(step, lambda b: b.name in later)
-            / seen.sum(1, keepdim=True).clamp(min=1).sqrt()
-        )
+        later = system.trace.outputs.keys() - {"initial_mean", "initial_cov", "log_prior"}
+        moving = layout.marks(step, lambda block: block.name in system.trace.reads(*later))
+        each = step * moving / seen.sum(1, keepdim=True).clamp(min=1).sqrt()
 
         def jitter(size: Tensor, number: int) -> Tensor:
-            white = normal(fold(fold(keys, Stream.JITTER), number), swarm[0].numel())
-            return white.view_as(swarm).to(swarm) * size[:, None]
+            normals = normal(fold(fold(keys, Stream.JITTER), number), swarm[0].numel())
+            return normals.view_as(swarm).to(swarm) * size[:, None]
 
         tracking = replace(problem, system=system.tracking(layout, ()))
-        run, total = Branching(self._likelihood(), tracking, frozenset(), keys), 0 * step[:, 0]
-        first = Tracked(
-            (swarm + jitter(step.where(each == 0, each), -1)).flatten(0, 1), 0 * step[:1]
-        )
-        ensemble = run.start(run.mover.start(run.mover.p._replace(tracked=first)))
+        run = Branching(self._likelihood(), tracking, frozenset(), keys)
+        first = swarm + jitter(step.where(each == 0, each), -1)
+        tracked = Tracked(first.flatten(0, 1), 0 * step[:1])
+        ensemble = run.start(run.mover.start(run.mover.p._replace(tracked=tracked)))
+        total = 0 * step[:, 0]
         for row, read in enumerate(seen.any(0).tolist()):
             before = ensemble
             ensemble, record = run.step(ensemble, row, {})
             total = total + record["step_log_likelihood"].nan_to_num(-torch.inf, 0, -torch.inf)
             if read:
                 # A reading that no particle can explain is passed over, so that the search goes on.
-                lost = ~record["step_log_likelihood"].isfinite()
-                ensemble = choose_each(lost, before, ensemble)
+                ensemble = choose_each(~record["step_log_likelihood"].isfinite(), before, ensemble)
                 moves = torch.nn.functional.pad(
                     jitter(each * seen[:, row, None], row), (system.n, 0)
                 )
@@ -138,118 +127,77 @@ class IteratedFilter(Method, Settings):
         found = self._likelihood()._solve(fixed, frozenset())
         return found.log_likelihood.where(~found.fault.happened, -torch.inf).view(-1, count)
 
-    def _surface(
+    def _quadratic(
         self, problem: Problem, best: Tensor, root: Tensor, scale: Tensor, keys: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The covariance from a quadratic through scores about the estimate, and the top score."""
+        """The covariance from a quadratic through scores about the estimate, and the top score.
+
+        A first round finds the spacing for a second. The weak penalty's curvature is added, for a
+        direction in which none shows.
+        """
         size = best.shape[1]
-        pairs = torch.triu_indices(size, size, device=best.device)
-        half = -(-_POINTS_EACH * (1 + size + pairs.shape[1]) // 2)
-        for number in range(_ROUNDS):
-            white = normal(fold(keys, 2 * number), half * size).view(-1, half, size).to(best)
-            white = torch.cat([white, -white], 1)
-            scores = self._scores(
-                problem, best[:, None] + white @ root.mT, fold(keys, 2 * number + 1)
-            )
-            drop = (scores.amax(1, keepdim=True) - scores).nan_to_num(1e3, 1e3)
-            design = torch.cat(
-                [white[..., :1] ** 0, white, white[..., pairs[0]] * white[..., pairs[1]]], 2
-            )
-            weighted = design / (1 + (drop / _FAR) ** 2)[..., None]
-            fitted = torch.linalg.solve_ex(
-                weighted.mT @ design, weighted.mT @ drop[..., None]
-            ).result
+        rows, columns = torch.triu_indices(size, size, device=best.device)
+        half = -(-_POINTS_EACH * (1 + size + len(rows)) // 2)
+        for number in (0, 2):
+            z = normal(fold(keys, number), half * size).view(-1, half, size).to(best)
+            z = torch.cat([z, -z], 1)
+            scores = self._scores(problem, best[:, None] + z @ root.mT, fold(keys, number + 1))
+            drop = (scores.amax(1, keepdim=True) - scores).nan_to_num(1e3, 1e3)[..., None]
+            design = torch.cat([z[..., :1] ** 0, z, z[..., rows] * z[..., columns]], 2)
+            weighted = design / (1 + (drop / _FAR) ** 2)
+            fitted = torch.linalg.solve_ex(weighted.mT @ design, weighted.mT @ drop).result
             upper = best.new_zeros(len(best), size, size)
-            upper[:, pairs[0], pairs[1]] = fitted[:, 1 + size :, 0].nan_to_num(0.0, 0.0, 0.0)
+            upper[:, rows, columns] = fitted[:, 1 + size :, 0].nan_to_num(0.0, 0.0, 0.0)
             bend = symmetric_factor(upper + upper.mT)
-            least = root.mT @ (root / (_LOOSE * scale[..., None]) ** 2)
+            least = root.mT @ (root / (WIDTH * scale[..., None]) ** 2)
             cov = root @ scaled_inverse(bend @ bend.mT + least) @ root.mT
             # The next points lie a standard error out, and never many scales.
-            root = (
-                symmetric_factor(cov)
-                / (diagonal(cov).sqrt() / scale).amax(1).clamp(min=1)[:, None, None]
-            )
+            widest = (diagonal(cov).sqrt() / scale).amax(1).clamp(min=1)
+            root = symmetric_factor(cov) / widest[:, None, None]
         return cov, scores.amax(1)
 
-    @torch.no_grad()
-    def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
-        if fitted := problem.carried(Fitted):  # a forecast
-            return self._filter(problem, fitted, keep)
-        estimands, rows, keys = (
-            problem.estimands,
-            problem.each_rows(),
-            problem.random_keys(self.seed),
-        )
-        needed, layout = require_unknowns(problem, estimands), estimands.layout
-        penalty, cold = first_guesses(problem, estimands, rows, problem.p)
+    def _fit(self, problem: Problem) -> Fit:
+        estimands = problem.estimands
+        keys = problem.random_keys(self.seed)
+        penalty, cold = first_guesses(problem, estimands, problem.each_rows(), problem.p)
         starts = scattered(estimands, penalty, cold[:, :1], self.starts, self.seed or 0)
         series = problem.everyone.repeat_interleave(self.starts)
         streams = fold(keys[:, None], torch.arange(self.starts, device=keys.device)).flatten()
-        wide, swarm, totals = (
-            problem.lanes(series),
-            starts.flatten(0, 1)[:, None].repeat(1, self.particles, 1),
-            [],
-        )
+        wide = problem.lanes(series)
+        swarm = starts.flatten(0, 1)[:, None].repeat(1, self.particles, 1)
+        totals = []
         for number in progress(range(self.passes), "passes"):
-            step = (
-                self.jitter
-                * self.cooling ** (number / max(self.passes - 1, 1))
-                * penalty.scale[series]
+            share = self.jitter * self.cooling ** (number / max(self.passes - 1, 1))
+            swarm, total = self._pass(
+                wide, swarm, share * penalty.scale[series], fold(streams, number)
             )
-            swarm, total = self._pass(wide, swarm, step, fold(streams, number))
             totals.append(total)
-        ends, factors = (v.unflatten(0, starts.shape[:2]) for v in moments(swarm, None))
+        ends, factors, passes = (
+            v.unflatten(0, starts.shape[:2])
+            for v in (*moments(swarm, None), torch.stack(totals, 1))
+        )
         scores = self._scores(problem, ends.repeat_interleave(_REPEATS, 1), fold(keys, -1))
         scores = scores.view(-1, self.starts, _REPEATS)
         means = scores.logsumexp(2) - math.log(_REPEATS)
         order = means.argsort(dim=1, descending=True, stable=True)
-        ends, factors, means, scores = (pick(v, order) for v in (ends, factors, means, scores))
-        spread = factors[:, 0] @ factors[:, 0].mT + torch.diag_embed(step[:: self.starts] ** 2)
-        cov, top = self._surface(
+        ends, factors, passes, means, scores = (
+            pick(v, order) for v in (ends, factors, passes, means, scores)
+        )
+        spread = factors[:, 0] @ factors[:, 0].mT + torch.diag_embed((share * penalty.scale) ** 2)
+        cov, top = self._quadratic(
             problem, ends[:, 0], symmetric_factor(spread), penalty.scale, fold(keys, -2)
         )
-        outcome, noise = self._filter(problem, Fitted(ends[:, 0], cov), keep), scores[:, 0].std(1)
-        weak = (diagonal(cov) > LEFT_OPEN * (_LOOSE * penalty.scale) ** 2) & estimands.parameters(
-            cov
-        )
-        outcome.status = gravest(
+        error = scores[:, 0].std(1)
+        return Fit(
+            Posterior(estimands.layout, ends[:, 0], cov),
             {
-                Status.TOO_SHORT: (~rows.y.isnan()).sum((1, 2)) < needed,
                 Status.UNFITTED: ~means[:, 0].isfinite(),
-                Status.NOT_IDENTIFIED: weak.any(1),
-                Status.NOT_CONVERGED: top > means[:, 0] + _CLIMBING + 2 * noise,
-            }
+                Status.NOT_CONVERGED: top > means[:, 0] + _CLIMBING + 2 * error,
+            },
+            Curvature(
+                scaled_inverse(cov), quadratic(penalty.center, penalty.scale), penalized=True
+            ),
+            details={"log_likelihood_error": error, "passes": passes},
+            modes={"weight": means.nan_to_num().softmax(1), "log_likelihood": means}
+            | estimands.layout.decode(ends),
         )
-        outcome.fault, outcome.unidentified = outcome.fault.only(~has_failed(outcome.status)), weak
-        outcome.modes = {
-            "weight": means.nan_to_num().softmax(1),
-            "log_likelihood": means,
-            **layout.decode(ends),
-        }
-        passes = pick(torch.stack(totals, 1).unflatten(0, starts.shape[:2]), order)
-        outcome.details |= {"log_likelihood_error": noise, "passes": passes}
-        return outcome
-
-    def _filter(self, problem: Problem, fitted: Fitted, keep: frozenset[str]) -> Outcome:
-        layout, trace = problem.estimands.layout, problem.system.trace
-        outcome = self._likelihood()._solve(
-            problem.fixing(layout.decode(fitted.psi), fitted.filter), keep
-        )
-        exact = (
-            {}
-            if "initial_cov" in trace
-            else {"initial_cov": fitted.psi.new_zeros(1, *(problem.system.n,) * 2)}
-        )
-        outcome.estimates = Estimates(exact, layout, fitted.psi, fitted.cov)
-        outcome.carry = fitted._replace(filter=outcome.carry)
-        return outcome
-
-    def _fixed(self, problem: Problem, result: Record) -> Problem:
-        earlier = problem.carried(Fitted)
-        return problem.fixing(result._estimates.values, earlier and earlier.filter)
-
-    def _smooth(self, problem: Problem, result: Record) -> Tensors:
-        return self._likelihood()._smooth(self._fixed(problem, result), result)
-
-    def _paths(self, problem: Problem, result: Record, count: int, seed: int | None) -> Tensor:
-        return self._likelihood()._paths(self._fixed(problem, result), result, count, seed)

@@ -9,10 +9,10 @@ import torch
 from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
-_BISECTIONS = 100
-"""More than a float64 has bits."""
-_EXACT, _HIGHEST_EXACT = 1e-11, 4
+_HIGHEST_EXACT = 4
 """A polynomial of up to this degree that inverts the sensor to round-off is its exact inverse."""
+_ROUND_OFF = 1e-11
+"""What a least-squares fit of such a polynomial leaves."""
 
 
 def hermite(y: Tensor, variance: Tensor, degree: int) -> Tensor:
@@ -30,12 +30,11 @@ def inverse_powers(
     ends = h(np.array([0.0, 1.0]))
 
     def inverse(z: np.ndarray) -> np.ndarray:
-        low, high = np.zeros_like(z), np.ones_like(z)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            below = (h(middle) < z) == (ends[1] > ends[0])
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return (low + high) / 2
+        """By bisection, one bit at a time."""
+        x = np.zeros_like(z)
+        for step in 0.5 ** np.arange(1, np.finfo(float).nmant + 2):
+            x = np.where((h(x + step) < z) == (ends[1] > ends[0]), x + step, x)
+        return x
 
     def power(k: int, z: np.ndarray) -> np.ndarray:
         return inverse(z) ** k
@@ -44,11 +43,11 @@ def inverse_powers(
         width = max(len(p.coef) for p in polynomials)
         return np.array([np.pad(p.coef, (0, width - len(p.coef))) for p in polynomials])
 
-    domain, grid = sorted(ends), np.linspace(0, 1, 41)
+    grid = np.linspace(0, 1, 41)
     if method == "auto":
         for trial in range(1, _HIGHEST_EXACT + 1):
             fit = Polynomial.fit(h(grid), grid, trial).convert()
-            if np.abs(fit(h(grid)) - grid).max() < _EXACT:
+            if np.abs(fit(h(grid)) - grid).max() < _ROUND_OFF:
                 return table([fit**k for k in range(highest + 1)])
     if method == "bernstein":
         share = Polynomial([-ends[0], 1.0]) / (ends[1] - ends[0])
@@ -57,7 +56,9 @@ def inverse_powers(
         differences = [math.comb(degree, j) * np.diff(values, j)[0] for j in range(degree + 1)]
         fit = Polynomial(differences).trim(1e-7)(share)
         return table([fit**k for k in range(highest + 1)])
-    series = [Chebyshev.interpolate(partial(power, k), degree, domain) for k in range(highest + 1)]
+    series = [
+        Chebyshev.interpolate(partial(power, k), degree, sorted(ends)) for k in range(highest + 1)
+    ]
     return table([s.convert(kind=Polynomial) for s in series])
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -21,7 +21,11 @@ from .._driver.problem import Problem
 from .._errors import ModelError
 from .._filters.branching import Branching, BranchingFilter
 from .._filters.mover import Ensemble
+from .._filters.sampled import SampledCarry
+from .._fitting.curvature import DETERMINED
 from .._fitting.derivatives import At
+from .._fitting.units import RIDGE
+from .._fitting.verdict import Evidence
 from .._integrate.advance import Span
 from .._integrate.error import Probe
 from .._integrate.loop import Update
@@ -31,21 +35,19 @@ from .._model.system import OBSERVATION_NOISE, Parameters, System
 from .._model.values import Needs
 from .._ops.batches import for_each, series_label
 from .._ops.derivatives import identity, push_forward
-from .._ops.factors import diagonal, scaled_inverse
+from .._ops.factors import diagonal
 from .._ops.gaussian import wrap
 from .._ops.nested import Tensors, map_tensors
-from .._results.estimates import Estimates
+from .._results.posterior import Posterior
+from .._results.record import Record
 from .._status import Status
+from .base import Estimator, Fit
 
 Box = tuple[Numbers, Numbers]
-_EXPLODED, _FIRST_ROWS = 1e3, 10
-"""How far the sensitivities may outgrow those of the first rows, and how many those are."""
-_RIDGE = 1e-9
-"""On the information's diagonal, for a direction that no row has moved yet."""
-_GUESS_ERROR = 1.0
-"""In scales: the standard error of a guess."""
-_LONGEST_STEP = 0.5
-"""In scales, without a box. One wild reading then cannot throw the estimates away."""
+_FIRST_ROWS = 10
+"""These show the usual size of the sensitivities."""
+_EXPLODED = 1e3
+"""Sensitivities that outgrow that by this factor belong to a model that does not contract."""
 
 
 class _Remembering(NamedTuple):
@@ -67,13 +69,14 @@ class Sensitive:
     def _push(
         self, fn: Callable[[Tensor, Parameters], Tensor], member: Member, at: At
     ) -> tuple[Tensor, Tensor]:
-        directions = (member.slopes, identity(at.psi))
+        directions = (member.sensitivity, identity(at.psi))
         return push_forward(
             lambda x, psi: fn(x, self._values(at.known, psi)), (member.state, at.psi), directions
         )
 
     def start(self, p: _Remembering) -> Member:
-        zero, path = p.memory.new_zeros(self.layout.size, self.system.n), Sampled(self.system)
+        zero = p.memory.new_zeros(self.layout.size, self.system.n)
+        path = Sampled(self.system)
         return Member(*self._push(lambda _, q: path.start(q).state, Member(zero[0], zero), p.at))
 
     def predict(self, member: Member, span: Span, p: _Remembering) -> Member:
@@ -86,7 +89,8 @@ class Sensitive:
         return Probe(self._values(*p.at), member.state)
 
     def update(self, member: Member, row: Row, p: _Remembering) -> Update[Member]:
-        system, values = self.system, self._values(*p.at)
+        system = self.system
+        values = self._values(*p.at)
         after, outputs, density, status = Sampled(system, self.keep).update(member, row, values)
         seen, response = self._push(
             lambda x, q: system.observe(q, row.time, x, row.input), member, p.at
@@ -100,7 +104,10 @@ class Sensitive:
         finite = (seen.sum() + noise.sum() + response.sum()).abs() < torch.inf
         outputs |= {k: torch.where(finite, v, 0.0) for k, v in parts.items()}
         return Update(
-            after._replace(slopes=map_tensors(p.memory.mul, after.slopes)), outputs, density, status
+            after._replace(sensitivity=map_tensors(p.memory.mul, after.sensitivity)),
+            outputs,
+            density,
+            status,
         )
 
 
@@ -119,17 +126,21 @@ class Learning(NamedTuple):
     """The greatest squared sensitivity in the first rows."""
     worst: Tensor
     """The greatest in any row."""
-    errors: Tensor | None = None
+    errors: Tensor
     """The joint covariance of the errors of `psi` and of `average`."""
 
 
 class _Run:
     def __init__(self, method: PPEIM, problem: Problem, keep: frozenset[str], keys: Tensor) -> None:
-        self.method, self.problem, self.keep, like = method, problem, keep, problem.p.constants
+        like = problem.p.constants
+        self.method = method
+        self.problem = problem
+        self.keep = keep
         self.guess, self.scale = (
             for_each(v[None], problem.count) for v in problem.estimands.guesses(like)
         )
-        self.box, self.memory = method._box(problem), like.new_full((1,), method.memory)
+        self.box = method._box(problem)
+        self.memory = like.new_full((1,), method.memory)
         particle = functools.partial(Sensitive, layout=problem.estimands.layout)
         self.filter = Branching(method, problem, keep, keys, particle)
         self.mover = self.filter.mover
@@ -138,60 +149,56 @@ class _Run:
         return _Remembering(At(self.mover.p, psi), self.memory)
 
     def start(self) -> Learning:
-        particles, zero = (
-            self.filter.start(self.mover.start(self._at(self.guess))),
-            self.guess[:, 0] * 0,
-        )
+        """A guess is taken to be off by about its scale."""
+        zero = torch.zeros_like(self.guess[:, 0])
         eye = torch.diag_embed(torch.ones_like(self.guess))
-        first = (self.method.information or 0.0) * eye
-        errors = torch.diag_embed((_GUESS_ERROR * self.scale) ** 2).repeat(1, 2, 2)
         return Learning(
-            particles, self.guess, self.guess, first, 0 * eye, zero, zero, zero, zero, errors
+            particles=self.filter.start(self.mover.start(self._at(self.guess))),
+            psi=self.guess,
+            average=self.guess,
+            information=(self.method.information or 0.0) * eye,
+            scores=0 * eye,
+            seen=zero,
+            left_box=zero,
+            usual=zero,
+            worst=zero,
+            errors=torch.diag_embed(self.scale**2).repeat(1, 2, 2),
         )
 
-    def _errors(self, now: Learning) -> Tensor:
-        """A stream that was stored without them takes the prediction-error method's sandwich."""
-        if now.errors is not None:
-            return now.errors
-        inverse, seen = scaled_inverse(now.information), now.seen.clamp(min=1)[:, None, None]
-        return (inverse @ now.scores @ inverse / seen).repeat(1, 2, 2)
-
-    def _carry_errors(self, before: Tensor, after: Learning, gain: Tensor, share: Tensor) -> Tensor:
+    def _errors(self, now: Learning, gain: Tensor, share: Tensor) -> Tensor:
         """Linearised, a step shrinks the error by the information, and adds the score's noise.
 
         So the guess's error stays in the intervals while the gain leaves it in the estimate.
         """
-        eye = torch.diag_embed(torch.ones_like(after.psi))
-        step = (gain * self._direction(after.information, eye, after.seen)).nan_to_num(
-            0.0, 0.0, 0.0
-        )
-        pull = (step @ after.information).nan_to_num(0.0, 0.0, 0.0)
-        step = (
-            step / diagonal(pull).amax(1).clamp(min=1)[:, None, None]
-        )  # as `_bounded` cuts it short
-        kept = eye - pull / diagonal(pull).amax(1).clamp(min=1)[:, None, None]
-        moves = torch.cat(
-            [torch.cat([kept, 0 * eye], 2), torch.cat([share * kept, (1 - share) * eye], 2)], 1
-        )
-        noise = torch.cat([step, share * step], 1)
-        return moves @ before @ moves.mT + noise @ after.scores @ noise.mT
+        eye = torch.diag_embed(torch.ones_like(now.psi))
+        step = (gain * self._direction(now.information, eye, now.seen)).nan_to_num(0.0, 0.0, 0.0)
+        pull = (step @ now.information).nan_to_num(0.0, 0.0, 0.0)
+        excess = diagonal(pull).amax(1).clamp(min=1)[:, None, None]  # `_bounded` cuts that short
+        kept = eye - pull / excess
+        of_psi = torch.cat([kept, 0 * eye], 2)
+        moves = torch.cat([of_psi, torch.cat([share * kept, (1 - share) * eye], 2)], 1)
+        noise = torch.cat([step, share * step], 1) / excess
+        return moves @ now.errors @ moves.mT + noise @ now.scores @ noise.mT
 
     def step(self, now: Learning, row: int, values: Tensors) -> tuple[Learning, Tensors]:
         """Move the estimates by the row's prediction error, and then weigh and branch."""
-        method, y, log_weights = self.method, self.mover.readings[row], now.particles.log_weights
-        assert log_weights is not None
+        assert now.particles.log_weights is not None
+        method = self.method
+        y = self.mover.readings[row]
         members, moved = self.mover(now.particles.members, row, self._at(now.psi))
-        weights, present = log_weights.softmax(1)[:, None], ~y.isnan()
+        weights = now.particles.log_weights.softmax(1)[:, None]
         predicted, variance, response = (  # (20) and (17)
             (weights @ moved[k].flatten(2)).view(len(weights), -1, y.shape[1])
             for k in ("seen", "variance", "response")
         )
-        weight = present[:, None] * (
-            variance.rsqrt().nan_to_num(0.0, 0.0) if method.weighted else 1.0
-        )
+        precision = variance.rsqrt().nan_to_num(0.0, 0.0) if method.weighted else 1.0
+        weight = ~y.isnan()[:, None] * precision
         error = wrap(y.nan_to_num()[:, None] - predicted, self.problem.system.output_angles)
-        phi, observed = response * weight, present.any(1).to(y.dtype)
-        score, outer, seen = phi @ (error * weight).mT, phi @ phi.mT, now.seen + observed
+        phi = response * weight
+        score = phi @ (error * weight).mT
+        outer = phi @ phi.mT
+        observed = (~y.isnan()).any(1).to(y.dtype)
+        seen = now.seen + observed
         gain = (observed * (seen + method.delay).clamp(min=1) ** -method.exponent)[:, None, None]
         information = torch.lerp(now.information, outer, gain)  # (18)
         step = method.gain * gain * self._direction(information, score, seen)  # (19)
@@ -199,7 +206,7 @@ class _Run:
         size = diagonal(outer).sum(1).nan_to_num(torch.inf)
         particles, record = self.filter.weigh(now.particles, members, moved, row)
         share = (2 * observed / (seen + 1))[:, None]
-        after = Learning(
+        after = now._replace(
             particles=particles,
             psi=psi,
             average=torch.lerp(now.average, psi, share),
@@ -210,56 +217,41 @@ class _Run:
             usual=torch.where(seen <= _FIRST_ROWS, torch.maximum(now.usual, size), now.usual),
             worst=torch.maximum(now.worst, size),
         )
-        errors = self._carry_errors(self._errors(now), after, method.gain * gain, share[..., None])
-        after = after._replace(errors=errors)
+        after = after._replace(errors=self._errors(after, method.gain * gain, share[..., None]))
         if "param_history" in self.keep:
-            record["param_history"], cov = self._reported(after)
+            record["param_history"], cov = method._reported(after)
             record["param_std"] = diagonal(cov).sqrt()
         return after, record
 
-    def _reported(self, now: Learning) -> tuple[Tensor, Tensor]:
-        size = now.psi.shape[1]
-        own = slice(size, None) if self.method.averaging else slice(size)
-        return now.average if self.method.averaging else now.psi, self._errors(now)[:, own, own]
-
     def _direction(self, information: Tensor, score: Tensor, seen: Tensor) -> Tensor:
-        if not self.method.gauss_newton:
+        method = self.method
+        if not method.gauss_newton:
             return score
         # With no first matrix given, a fading ridge of the present one's size stands in.
-        fading = (self.method.delay / seen.clamp(min=1)[:, None]) ** 2 * (
-            self.method.information is None
-        )
-        ridge = (_RIDGE + fading) * diagonal(information) + (diagonal(information) == 0)
+        fading = (method.delay / seen.clamp(min=1)[:, None]) ** 2 * (method.information is None)
+        ridge = (RIDGE + fading) * diagonal(information) + (diagonal(information) == 0)
         return torch.linalg.solve_ex(information + torch.diag_embed(ridge), score).result
 
     def _bounded(self, psi: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        """The next estimates, and whether the step left the box."""
+        """The next estimates, and whether the step left the box.
+
+        With no box a step is at most half a scale, so that one wild reading cannot throw them away.
+        """
         if self.method.box is None:
-            step = step / (step.abs() / (_LONGEST_STEP * self.scale)).amax(1, keepdim=True).clamp(
+            step = step / (step.abs() / (DETERMINED * self.scale)).amax(1, keepdim=True).clamp(
                 min=1
             )
         inside = (psi + step).clamp(*self.box)
-        left, reset = (inside != psi + step).any(1), self.method.boundary == "reset"
-        return torch.where(left[:, None], self.guess, inside) if reset else inside, left
+        left = (inside != psi + step).any(1)
+        reset = left[:, None] & (self.method.boundary == "reset")
+        return torch.where(reset, self.guess, inside), left
 
     def finish(self, last: Learning, outcome: Outcome) -> None:
         self.filter.finish(last.particles, outcome)
-        method, layout = self.method, self.problem.estimands.layout
-        outcome.estimates = Estimates({}, layout, *self._reported(last))
-        exploded = (last.worst > _EXPLODED**2 * last.usual) & (last.usual > 0) & (method.memory > 0)
-        outcome.status = torch.where(exploded, Status.NOT_CONVERGED, Status.OK)
-        outcome.details["left_box"] = last.left_box.long()
-        if exploded.any():
-            outcome.cautions.append(
-                "The sensitivities of "
-                f"{series_label(int(exploded.nonzero()[0]), self.problem.batch)} exploded, since "
-                "the model does not contract, so the estimates are not to be trusted. Lower "
-                f"`memory` from {method.memory:g}; 0 is always stable."
-            )
 
 
 @dataclass(eq=False, repr=False)
-class PPEIM(BranchingFilter):
+class PPEIM(Estimator, BranchingFilter):
     """Online estimates from prediction errors, with a branching filter for the states.
 
     Autograd carries each particle's sensitivity to the unknowns through the transition, the noise
@@ -291,6 +283,7 @@ class PPEIM(BranchingFilter):
     """An estimate that leaves the box goes to its edge, or with `"reset"` to its first guess."""
 
     _command = "ppeim"
+    _online = True
     _remarks = frozenset(["std"])
     _needs = Needs(unknowns=True, density=True, draws=True)
 
@@ -312,7 +305,8 @@ class PPEIM(BranchingFilter):
                 "There is no unknown to estimate. Declare some as PyroParam or PyroSample, or "
                 "use BranchingFilter."
             )
-        if rough := [site.name for site in trace.sites() if not site.pathwise]:
+        rough = [site.name for site in trace.sites() if not site.pathwise]
+        if rough:
             raise ModelError(
                 f"The draws of {names_of(rough)} have no pathwise derivative for PPEIM to follow. "
                 "Use IteratedFilter or JackknifeFilter."
@@ -325,7 +319,8 @@ class PPEIM(BranchingFilter):
         moving = trace.reads(
             *trace.outputs.keys() - {*OBSERVATION_NOISE, "log_prob", "joint_log_prob"}
         )
-        if idle := [name for name in problem.estimands if name not in moving]:
+        idle = [name for name in problem.estimands if name not in moving]
+        if idle:
             raise ModelError(
                 f"{names_of(idle)} cannot move the predicted mean, so PPEIM cannot learn it. Fix "
                 "it with params=, or use MaximumLikelihood."
@@ -334,13 +329,14 @@ class PPEIM(BranchingFilter):
 
     def _box(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """The box in unconstrained coordinates."""
-        estimands, like = problem.estimands, problem.rows.time
-        guess = estimands.guesses(like)[0]
+        estimands = problem.estimands
+        guess = estimands.guesses(problem.rows.time)[0]
         ends = torch.stack([guess - torch.inf, guess + torch.inf])
         for name, sides in by_name("box", self.box, estimands).items():
-            block, at = estimands[name].block, estimands.layout.slices[name]
+            block = estimands[name].block
+            at = estimands.layout.slices[name]
             coded = torch.stack(
-                [block.encode(as_tensor(v, like.device).expand(block.shape)) for v in sides]
+                [block.encode(as_tensor(v, guess.device).expand(block.shape)) for v in sides]
             )
             low, high = ends[:, at] = torch.where(coded.isnan(), ends[:, at], coded).sort(0).values
             if ((guess[at] < low) | (guess[at] > high)).any():
@@ -353,6 +349,41 @@ class PPEIM(BranchingFilter):
     def _assimilation(self, problem: Problem, keep: frozenset[str], keys: Tensor) -> _Run:
         return _Run(self, problem, keep, keys)
 
+    def _reported(self, now: Learning) -> tuple[Tensor, Tensor]:
+        """The estimates, and their covariance."""
+        size = now.psi.shape[1]
+        own = slice(size, None) if self.averaging else slice(size)
+        return now.average if self.averaging else now.psi, now.errors[:, own, own]
+
     @torch.no_grad()
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
-        return super()._solve(problem, keep)
+        outcome = BranchingFilter._solve(self, problem, keep)
+        last: Learning = cast(SampledCarry, outcome.carry).belief
+        exploded = (last.worst > _EXPLODED**2 * last.usual) & (last.usual > 0) & (self.memory > 0)
+        cautions = []
+        if exploded.any():
+            cautions.append(
+                f"The sensitivities of {series_label(int(exploded.nonzero()[0]), problem.batch)} "
+                "exploded, since the model does not contract, so the estimates are not to be "
+                f"trusted. Lower `memory` from {self.memory:g}; 0 is always stable."
+            )
+        fit = Fit(
+            Posterior(problem.estimands.layout, *self._reported(last)),
+            {Status.NOT_CONVERGED: exploded},
+            details={"left_box": last.left_box.long()},
+            cautions=cautions,
+        )
+        return self._judged(problem, fit, outcome, Evidence())
+
+    def _carry_kind(self, problem: Problem) -> Any:
+        return SampledCarry[Learning]
+
+    def _start(self, problem: Problem, posterior: Posterior) -> SampledCarry | None:
+        carry = problem.carried(SampledCarry)
+        if carry is None:
+            return None
+        particles = carry.belief.particles
+        return carry._replace(belief=particles._replace(members=Member(particles.members.state)))
+
+    def _predictive(self, problem: Problem, result: Record) -> Tensors:
+        return BranchingFilter._predictive(self, problem, result)

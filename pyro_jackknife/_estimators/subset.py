@@ -13,7 +13,8 @@ from .._driver.outcome import describe_faults
 from .._driver.problem import pose
 from .._driver.settings import Settings
 from .._errors import FilterError
-from .._fitting.objective import Objective, noise_free
+from .._fitting.derivatives import noise_free
+from .._fitting.objective import Objective
 from .._fitting.readings import spread_of
 from .._fitting.starts import first_guesses
 from .._fitting.summing import Summing
@@ -80,15 +81,14 @@ def subset_selection(
         options: `engine`, `solver`, `rtol` or `max_step`.
     """
     check_number("tolerance", tolerance, 0, 1)
-    settings, needs = Settings(model, **options), Needs(unknowns=True, unset=True, noise_free=True)
-    problem, at = (
-        pose(
-            settings, needs, read_data(model, y, times, inputs, start_time, events=events), params
-        ),
-        at or {},
-    )
+    at = at or {}
+    data = read_data(model, y, times, inputs, start_time, events=events)
+    needs = Needs(unknowns=True, unset=True, noise_free=True)
+    problem = pose(Settings(model, **options), needs, data, params)
     problem = replace(problem, system=problem.system.integrated())
-    estimands, layout, rows = problem.estimands, problem.estimands.layout, problem.each_rows()
+    estimands = problem.estimands
+    layout = estimands.layout
+    rows = problem.each_rows()
     if y is None and estimands.is_unset("initial_mean") and "initial_mean" not in at:
         raise ValueError(
             "`initial_mean` is not set, and there is no `y` to guess it from. Give one of them."
@@ -99,21 +99,22 @@ def subset_selection(
             "The model has no unknown to rank. Declare some as PyroParam or PyroSample."
         )
     with torch.no_grad():
-        penalty = first_guesses(problem, estimands, rows, problem.p)[0]
-        psi, summing = penalty.center.clone(), Summing(noise_free(problem.system, layout))
+        penalty = first_guesses(problem, estimands, rows, problem.p).penalty
+        psi = penalty.center.clone()
+        summing = Summing(noise_free(problem.system, layout))
         for block in [block for block in ranked if block.name in at]:
             psi[:, layout.slices[block.name]] = block.encode(as_tensor(at[block.name], psi.device))
         objective = Objective(problem, summing, rows, problem.p, penalty)
-        carry, path, *_ = objective.responses(
-            psi, problem.everyone, "predicted", "response", "spread"
+        carry, path, *_ = objective.history(
+            psi, problem.everyone, "predicted", "sensitivity", "spread"
         )
-    if not path["response"].isfinite().all():
+    if not path["sensitivity"].isfinite().all():
         faults = describe_faults(problem.locate(carry.fault), problem.batch)
         raise FilterError(f"At these values {faults} Give others in `at`.")
     unit = path["spread"].norm(dim=-1)
     if "observation_cov" in estimands or not (unit > 0).all():
         unit = spread_of(path["predicted"]).size[:, None]
-    scaled = path["response"].mT * penalty.scale[:, None, None] / unit[..., None]
+    scaled = path["sensitivity"].mT * penalty.scale[:, None, None] / unit[..., None]
     matrix, seen = problem.grid.restrict({"matrix": scaled, "seen": ~rows.y.isnan()}).values()
     readings = (matrix.flatten(0, 2) if y is None else matrix[seen])[
         :, layout.places(ranked.slices)
@@ -124,20 +125,23 @@ def subset_selection(
 
 
 def _rank(matrix: Tensor, names: list[str], tolerance: float) -> SubsetSelection:
+    """By Gram-Schmidt on the columns, taking the longest remainder each time."""
     rest = matrix.clone()
     order: list[int] = []
     scores: list[float] = []
     for _ in names:
         norms = rest.norm(dim=0)
         norms[order] = -1
-        order.append(best := int(norms.argmax()))
+        best = int(norms.argmax())
+        order.append(best)
         scores.append(float(norms[best]))
         if scores[-1] > 0:
             direction = rest[:, best] / scores[-1]
             rest = rest - direction[:, None] * (direction @ rest)
     scores = [score / (scores[0] or 1) for score in scores]
     good = [i for i, score in zip(order, scores, strict=True) if score > tolerance]
-    norms, groups = matrix.norm(dim=0), []
+    norms = matrix.norm(dim=0)
+    groups = []
     for i in order[len(good) :]:
         partners = []
         if norms[i] > tolerance * norms.max():

@@ -29,7 +29,7 @@ from .._ops.gaussian import LOG_TWO_PI, dense, gate_decision, wrap
 from .._ops.nested import Tensors, map_tensors
 from .._ops.random import fold, normal, series_keys, uniform
 from .._ops.resampling import independent, moments, pick, systematic
-from .._results.estimates import DRAWS, Estimates
+from .._results.posterior import DRAWS, Posterior
 from .._results.record import Record
 from .._status import Status
 from .backward import backward_paths, has_density
@@ -70,7 +70,10 @@ class Branching:
         self.method, self.problem, self.keep, system = method, problem, keep, problem.system
         asked = method.gate is not None or not keep.isdisjoint(_PREDICTIONS)
         self.predicts, self.slots = asked and "observe" in system.trace, method._samples
-        outputs = ("log_prob", "observe", "noise") if self.predicts else ("log_prob",)
+        outputs: tuple[str, ...] = (
+            ("log_prob", "observe", "noise") if self.predicts else ("log_prob",)
+        )
+        outputs += ("state",) * ("prior" in keep)
         step = method._particle(problem, outputs) if particle is None else particle(system, outputs)
         self.mover: Mover = Mover(problem, step, self.slots, keys)
         width, size = 1 if method.branching == "coupled" else self.slots, self.slots * system.size
@@ -145,6 +148,10 @@ class Branching:
                     scores.where(~skip[:, None], 0.0),
                 )
                 idle, record["outliers"] = skip if idle is None else idle | skip, skip.to(y.dtype)
+        if "prior" in keep:
+            middle = torch.full_like(prior[:, :1], 0.5)
+            parents = systematic(prior.detach().softmax(1), middle, self.slots)
+            record["prior_mean"] = pick(moved["state"], parents)
         scores = scores + prior
         logs = scores.log_softmax(1)
         weights, density = logs.exp(), scores.amax(1) - logs.amax(1)
@@ -251,7 +258,7 @@ class Branching:
             weights, middle = last.log_weights.detach().softmax(1), self.lost[:, None] * 0 + 0.5
             center, factor = moments(theta, weights)
             draws = pick(theta, systematic(weights, middle, min(particles, DRAWS)))
-            outcome.estimates = Estimates({}, system.tracked, center, factor @ factor.mT, draws)
+            outcome.posterior = Posterior(system.tracked, center, factor @ factor.mT, draws)
             changes = (draws.diff(dim=1) != 0).any(2).sum(1)
             if (changes < _FEW_VALUES).any() and particles > 4 * _FEW_VALUES:
                 outcome.cautions.append(
@@ -390,8 +397,6 @@ class BranchingFilter(SampledFilter):
         last, moving = last.gather(1, draws[:, 1:].argsort(1)), self._samples_backwards(problem)
         return backward_paths(problem, history, last, fold(keys, -1) if moving else None)
 
-    def _paths(self, problem: Problem, result: Record, count: int, seed: int | None) -> Tensor:
+    def _sample_paths(self, problem: Problem, count: int, seed: int | None) -> Tensor:
         history = self._solve(problem, frozenset(["smoother"])).history
-        return self._drawn_paths(problem, history, count, seed)[..., : problem.system.n].transpose(
-            1, 2
-        )
+        return self._drawn_paths(problem, history, count, seed).transpose(1, 2)

@@ -126,4 +126,4 @@ class DualSampled:
     def finish(self, pair: Pair[Ensemble], outcome: Outcome) -> None:
         self.own.finish(pair.own, outcome)
         self.shadow.finish(pair.shadow, other := replace(outcome, details={}))
-        outcome.estimates = other.estimates
+        outcome.posterior = other.posterior

@@ -20,7 +20,7 @@ from .._ops.gaussian import LOG_TWO_PI, gate_decision, wrap
 from .._ops.nested import Tensors, map_tensors
 from .._ops.random import normal, series_keys, uniform
 from .._ops.resampling import moments, pick
-from .._results.estimates import Estimates
+from .._results.posterior import Posterior
 from .._results.record import Record
 from .analysis import Analysis, analysis, gaspari_cohn, rotations
 from .mover import Ensemble, Mover, RandomRows
@@ -100,6 +100,8 @@ class _Run:
             record["innovations"] = errors if present is None else errors.where(present, torch.nan)
         if "smoother" in keep:
             record |= {"before": x, "after": after}
+        if "prior" in keep:
+            record["prior_mean"] = x
         return Ensemble(Member(after), surprises), record
 
     def _analyse(self, anomalies: Tensor, outputs: Tensor, misfit: Tensor, row: int) -> Analysis:
@@ -151,7 +153,7 @@ class _Run:
     def finish(self, ensemble: Ensemble, outcome: Outcome) -> None:
         if (system := self.problem.system).tracked:
             center, factor = moments(ensemble.members.state[..., system.n :].detach(), None)
-            outcome.estimates = Estimates({}, system.tracked, center, factor @ factor.mT)
+            outcome.posterior = Posterior(system.tracked, center, factor @ factor.mT)
 
 
 @dataclass(eq=False, repr=False)
@@ -246,8 +248,8 @@ class EnsembleFilter(SampledFilter):
     def _smooth(self, problem: Problem, result: Record) -> Tensors:
         return describe_smoothed(problem, self._smoothed_members(problem), None)
 
-    def _paths(self, problem: Problem, result: Record, count: int, seed: int | None) -> Tensor:
-        members = self._smoothed_members(problem)[..., : problem.system.n].transpose(1, 2)
+    def _sample_paths(self, problem: Problem, count: int, seed: int | None) -> Tensor:
+        members = self._smoothed_members(problem).transpose(1, 2)
         order = uniform(series_keys(seed, problem.count, 0, problem.device), self.members).argsort(
             1
         )

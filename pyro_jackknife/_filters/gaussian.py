@@ -45,8 +45,8 @@ class Conditioned(NamedTuple):
     """A factor of the prediction's covariance."""
     lower: Tensor
     """Its triangular form, over the components that are present."""
-    white: Tensor
-    """The prediction error, whitened by that."""
+    innovation: Tensor
+    """The prediction error, standardised by that."""
     density: Tensor
     skipped: Tensor
     """1 if a gate kept the reading out."""
@@ -55,8 +55,12 @@ class Conditioned(NamedTuple):
 
     @property
     def known(self) -> Tensor:
-        """`white`, with zero for a censored reading."""
-        return self.white if self.vague is None else torch.where(self.vague > 0, 0.0, self.white)
+        """`innovation`, with zero for a censored reading."""
+        return (
+            self.innovation
+            if self.vague is None
+            else torch.where(self.vague > 0, 0.0, self.innovation)
+        )
 
     def history(self, keep: frozenset[str]) -> Tensors:
         unread = self.lower.diagonal() == 0
@@ -65,7 +69,7 @@ class Conditioned(NamedTuple):
             "predicted": lambda: self.predicted,
             "predicted_std": lambda: row_norms(self.spread),
             "predicted_cov": lambda: self.spread @ self.spread.T,
-            "innovations": lambda: torch.where(unread, torch.nan, self.white),
+            "innovations": lambda: torch.where(unread, torch.nan, self.innovation),
             "step_log_likelihood": lambda: self.density,
             **({} if self.belief.surprises is None else {"outliers": lambda: self.skipped}),
         }
@@ -185,7 +189,7 @@ class Gaussian:
             white, density, shift, vague = whiten_censored(error, lower, present, sides)
             factor = triangularize(torch.cat([factor, gain * safe_sqrt(vague)], 1))
             after = Belief(belief.mean + gain @ shift, factor, belief.surprises)
-            found = found._replace(belief=after, white=white, density=density, vague=vague)
+            found = found._replace(belief=after, innovation=white, density=density, vague=vague)
         found = self.gated(found, belief, present)
         return found._replace(belief=self.bounded(found.belief))
 
@@ -199,7 +203,13 @@ class Gaussian:
                 "joint_factor": factor[:, :size],
                 "rest": factor[size:, size:],
             }
+        if "prior" in self.keep:
+            outputs["prior_mean"] = belief.mean[None, :size]
+            outputs["prior_factor"] = belief.factor[:size, :size].tril()
         return Update(self.resume(found.belief), outputs, found.density, found.status(belief))
+
+    def status(self, found: Conditioned, before: Belief) -> Tensor:
+        return found.status(before)
 
     def probe(self, belief: Belief, p: Parameters) -> Probe:
         size = self.system.size
@@ -220,7 +230,7 @@ class Gaussian:
         """Undo the update if the reading lies beyond the gate."""
         if self.gate is None or before.surprises is None:
             return found
-        square, count = found.known @ found.known, present.to(found.white.dtype).sum()
+        square, count = found.known @ found.known, present.to(found.innovation.dtype).sum()
         skip, surprises, refund = gate_decision(square, count, before.surprises, self.gate)
         belief = choose_each(skip, before, found.belief)._replace(surprises=surprises)
         return found._replace(

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._arguments import Numbers, Params, as_tensor, by_name
+from .._driver.algorithm import Algorithm
 from .._driver.outcome import Outcome
 from .._driver.problem import Problem
 from .._model.base import StateSpaceModel
@@ -98,6 +99,12 @@ class Joint(OverFilter):
 
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
         return self.filter._solve(problem, keep)
+
+    def _carry_kind(self, problem: Problem) -> Any:
+        return self.filter._carry_kind(problem)
+
+    def _noise_free(self, problem: Problem, result: Record) -> tuple[Algorithm, Problem]:
+        return self.filter._noise_free(problem, result)
 
     def _smooth(self, problem: Problem, result: Record) -> Tensors:
         return self.filter._smooth(problem, result)

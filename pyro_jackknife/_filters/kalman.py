@@ -1,8 +1,9 @@
 """The Kalman family. Each member is the recursion of `gaussian.py` with one of the `rules.py`."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import cast
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, cast
 
+import torch
 from torch import Tensor
 
 from .._arguments import check_number
@@ -10,10 +11,12 @@ from .._driver.outcome import Outcome
 from .._driver.problem import Problem
 from .._errors import ModelError
 from .._integrate.loop import Carry, FilterStep, first_carry
+from .._model.layout import ParameterLayout
 from .._model.system import System
 from .._model.values import Needs
+from .._ops.factors import triangularize
 from .._ops.nested import Tensors
-from .._results.estimates import Estimates
+from .._results.posterior import Posterior
 from .._results.record import Record
 from .._trace.trace import Argument
 from . import smoother
@@ -45,7 +48,7 @@ class GaussianFilter(Filter):
             mean, factor, _ = belief.shadow if isinstance(belief, Pair) else belief
             own = slice(system.n, system.size)
             factor = factor[:, own].detach()
-            outcome.estimates = Estimates({}, system.tracked, mean[:, own], factor @ factor.mT)
+            outcome.posterior = Posterior(system.tracked, mean[:, own], factor @ factor.mT)
         return outcome
 
     def _adopt(self, problem: Problem, mean: Tensor, factor: Tensor) -> Carry[Belief]:
@@ -60,7 +63,36 @@ class GaussianFilter(Filter):
         return smoother.smooth(*self._pairs(problem), self.engine)
 
     def _paths(self, problem: Problem, result: Record, count: int, seed: int | None) -> Tensor:
-        return smoother.sample_paths(*self._pairs(problem), count, seed, self.engine)
+        paths = smoother.sample_paths(*self._pairs(problem), count, seed, self.engine)
+        return result._posterior.beside(paths, seed) if problem.dual else paths
+
+    def _carry_kind(self, problem: Problem) -> Any:
+        return Carry[Pair[Belief]] if problem.dual else Carry[Belief]
+
+    def _noise_free(self, problem: Problem, result: Record) -> tuple[Filter, Problem]:
+        smoothed = smoother.smooth(*self._pairs(problem), self.engine, whole=True)
+        mean, factor = smoothed["mean"][:, 0], smoothed["factor"][:, 0]
+        if problem.dual:  # its two filters know nothing of each other's errors
+            posterior = result._posterior
+            mean = torch.cat([mean, posterior.center], 1)
+            root = posterior.factor()
+            own = torch.nn.functional.pad(factor, (0, root.shape[2]))
+            factor = torch.cat([own, torch.nn.functional.pad(root, (factor.shape[2], 0))], 1)
+        return noise_free_from(problem, problem.system.tracked, mean, factor)
+
+
+def noise_free_from(
+    problem: Problem, layout: ParameterLayout, mean: Tensor, factor: Tensor
+) -> tuple[Filter, Problem]:
+    """The delta method along a noise-free path: an EKF whose state holds the unknowns.
+
+    It starts from a Gaussian over the states and then the coordinates in `layout`.
+    """
+    method = EKF(**problem.settings._options())
+    system = problem.system.tracking(layout, ()) if layout else problem.system
+    problem = replace(problem, system=replace(system, noisy_states=False), dual=False)
+    lower = torch.func.vmap(triangularize)(factor)
+    return method, replace(problem, carry=method._adopt(problem, mean.detach(), lower.detach()))
 
 
 def run_step(
@@ -70,7 +102,7 @@ def run_step(
     own = step.own if isinstance(step, DualGaussian) else step
     if (carry := problem.carried(Carry)) is not None:
         earlier = carry.belief.own if isinstance(carry.belief, Pair) else carry.belief
-        carry = carry.afresh()
+        carry = carry.resumed()
         if "smoother" in own.keep or (earlier.surprises is None) != (own.gate is None):
             carry = carry._replace(
                 belief=problem.apply((step, "resume"), step.resume, carry.belief)

@@ -1,6 +1,7 @@
 """The likelihood of a model with no process noise."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from .._driver.outcome import Outcome
 from .._driver.problem import Problem
 from .._integrate.advance import Map, Span, advance
 from .._integrate.error import Probe
-from .._integrate.loop import Update
+from .._integrate.loop import Carry, Update
 from .._model.system import Parameters, System
 from .._model.values import Needs
 from .._ops.censoring import whiten_censored
@@ -23,6 +24,12 @@ from .base import Filter
 from .gaussian import Belief, Conditioned, Gaussian, state_history
 from .kalman import run_step
 from .rules import Jacobian, Rule
+
+
+def _status(x: Tensor, density: Tensor) -> Tensor:
+    status = torch.where(density < 0, Status.IMPOSSIBLE, Status.UNDEFINED)
+    status = torch.where(density.abs() < torch.inf, Status.OK, status)
+    return torch.where(x.sum().abs() < torch.inf, status, Status.DIVERGED)
 
 
 @dataclass(frozen=True)
@@ -70,10 +77,21 @@ class Trajectory(Gaussian):
             belief, outputs = found.belief, found.history(self.keep)
         outputs |= state_history(system, self.keep, x, x.new_zeros(len(x), len(x)))
         outputs |= {"step_log_likelihood": density} if "step_log_likelihood" in self.keep else {}
-        status = torch.where(density < 0, Status.IMPOSSIBLE, Status.UNDEFINED)
-        status = torch.where(density.abs() < torch.inf, Status.OK, status)
-        status = torch.where(x.sum().abs() < torch.inf, status, Status.DIVERGED)
-        return Update(belief, outputs, density, status)
+        outputs |= {"prior_mean": x[None]} if "prior" in self.keep else {}
+        return Update(belief, outputs, density, _status(x, density))
+
+
+@dataclass(frozen=True)
+class Exact(Trajectory):
+    """For a fit: the exact density, with the information of the mean and variance."""
+
+    def condition(self, belief: Belief, row: Row, p: Parameters) -> Conditioned:
+        found = super().condition(belief, row, p)
+        density = self.system.log_prob(p, row.time, belief.mean, row.input, row.y)
+        return found._replace(density=torch.where(found.skipped > 0, found.density, density))
+
+    def status(self, found: Conditioned, before: Belief) -> Tensor:
+        return _status(before.mean, found.density)
 
 
 @dataclass(eq=False, repr=False)
@@ -94,6 +112,12 @@ class OpenLoop(Filter):
 
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
         return run_step(problem, self._step(problem.system, keep))[0]
+
+    def _carry_kind(self, problem: Problem) -> Any:
+        return Carry[Belief]
+
+    def _noise_free(self, problem: Problem, result: Record) -> tuple[Filter, Problem]:
+        return self, problem
 
     def _smooth(self, problem: Problem, result: Record) -> Tensors:
         return self._solve(problem, frozenset(["mean", "cov"])).history

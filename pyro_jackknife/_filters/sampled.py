@@ -1,7 +1,7 @@
 """The loop over rows that the ensemble and particle filters share."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Generic, NamedTuple
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Generic, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,9 +16,10 @@ from .._ops.batches import choose_each, gather_steps
 from .._ops.nested import Tensors, tensors_in
 from .._ops.random import fold, normal
 from .._progress import progress
+from .._results.record import Record
 from .._status import Status
 from .base import Filter
-from .dual import DualSampled
+from .dual import DualSampled, Pair
 from .mover import BLOCK, Assimilation, B, Ensemble
 
 _HELD = 20_000
@@ -89,12 +90,34 @@ class SampledFilter(Filter):
         carry = problem.carried(SampledCarry)
         return problem.random_keys(self.seed) if carry is None else carry.keys
 
-    def _adopt(self, problem: Problem, mean: Tensor, factor: Tensor) -> SampledCarry[Ensemble]:
-        keys, n = self._keys(problem), problem.system.n
-        white = normal(fold(keys, Stream.START), self._samples * n).unflatten(1, (-1, n))
-        members = Member(mean[:, None] + white.to(mean.dtype) @ factor.mT)
+    def _starting(self, problem: Problem, states: Tensor) -> SampledCarry[Ensemble]:
+        """A carry that holds these samples, `(series, count, size)`."""
+        keys = self._keys(problem)
         first = self._assimilation(problem, frozenset(), keys).start()
-        return SampledCarry(first._replace(members=members), keys, no_fault(problem))
+        return SampledCarry(first._replace(members=Member(states)), keys, no_fault(problem))
+
+    def _adopt(self, problem: Problem, mean: Tensor, factor: Tensor) -> SampledCarry[Ensemble]:
+        n = problem.system.n
+        white = normal(fold(self._keys(problem), Stream.START), self._samples * n)
+        spread = white.unflatten(1, (-1, n)).to(mean.dtype) @ factor.mT
+        return self._starting(problem, mean[:, None] + spread)
+
+    def _carry_kind(self, problem: Problem) -> Any:
+        return SampledCarry[Pair[Ensemble]] if problem.dual else SampledCarry[Ensemble]
+
+    def _sample_paths(self, problem: Problem, count: int, seed: int | None) -> Tensor:
+        """Of the whole state, `(series, count, T, size)`."""
+        raise NotImplementedError
+
+    def _paths(self, problem: Problem, result: Record, count: int, seed: int | None) -> Tensor:
+        paths = self._sample_paths(problem, count, seed)
+        return result._posterior.beside(paths, seed) if problem.dual else paths
+
+    @torch.no_grad()
+    def _noise_free(self, problem: Problem, result: Record) -> tuple[Filter, Problem]:
+        first = self._paths(problem, result, self._samples, self.seed or 0)[:, :, 0]
+        problem = replace(problem, system=replace(problem.system, noisy_states=False), dual=False)
+        return self, replace(problem, carry=self._starting(problem, first))
 
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
         make, keys = self._assimilation, self._keys(problem)

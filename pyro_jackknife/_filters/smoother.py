@@ -42,17 +42,20 @@ def _backwards(history: Tensors) -> Link:
     return Link(*(history[name].flip(1) for name in Link._fields))
 
 
-def smooth(system: System, history: Tensors, engine: str) -> Tensors:
+def smooth(system: System, history: Tensors, engine: str, whole: bool = False) -> Tensors:
+    """With `whole`, the mean and the factor are those of the tracked unknowns too."""
     size, like = system.size, history["rest"]
 
     def step(white: Belief, row: Link, p: None) -> tuple[Belief, Tensors]:
         mean = row.joint_mean + row.joint_factor @ white.mean
         factor = row.joint_factor @ white.factor.tril()
         earlier = Belief(mean[size:], triangularize(torch.cat([factor[size:], row.rest.tril()], 1)))
+        if whole:
+            return earlier, {"mean": mean[:size], "factor": factor[:size]}
         return earlier, state_history(system, _KEPT, mean[:size], factor[:size])
 
     last = Belief(like.new_zeros(1, size), identity(like)[None])
-    recurrence = Recurrence(step, key=("smooth", system.n, system.tracked))
+    recurrence = Recurrence(step, key=("smooth", system.n, system.tracked, whole))
     run = scan(recurrence, last, _backwards(history), None, engine=engine)
     outputs = {k: v.flip(1) for k, v in run.outputs.items()}
     return outputs | {"mean": _positive(system, outputs["mean"])}
@@ -61,21 +64,21 @@ def smooth(system: System, history: Tensors, engine: str) -> Tensors:
 def sample_paths(
     system: System, history: Tensors, count: int, seed: int | None, engine: str
 ) -> Tensor:
-    """`(series, count, T, n)`."""
+    """`(series, count, T, size)`."""
     size, like = system.size, history["rest"]
     keys = series_keys(seed, len(like) * count, _FIRST_PATH, like.device)
 
     def step(draw: _Draw, row: Link, p: None) -> tuple[_Draw, Tensors]:
         key, drawn = fold(draw.key, 0), row.joint_mean + row.joint_factor @ draw.white
         noise = row.rest.tril() @ normal(fold(key, -1), size).to(drawn.dtype)
-        return _Draw(drawn[size:] + noise, key), {"state": drawn[: system.n]}
+        return _Draw(drawn[size:] + noise, key), {"state": drawn[:size]}
 
     last = _Draw(normal(fold(keys, -1), size).to(like.dtype), keys)
-    recurrence = Recurrence(step, key=("paths", system.n))
+    recurrence = Recurrence(step, key="paths")
     run = scan(recurrence, last, _backwards(history), None, engine=engine)
     return _positive(system, run.outputs["state"].flip(1).unflatten(0, (len(like), count)))
 
 
 def _positive(system: System, states: Tensor) -> Tensor:
-    marks = torch.tensor(system.positive_states[: system.n], device=states.device)
+    marks = torch.tensor(system.positive_states[: states.shape[-1]], device=states.device)
     return torch.where(marks, states.clamp(min=0), states)

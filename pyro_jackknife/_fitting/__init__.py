@@ -1,1 +1,1 @@
-"""What the estimators share: the objective, its derivatives, starts and identifiability."""
+"""What the estimators share: the objective, the search, the status, and the states' bands."""

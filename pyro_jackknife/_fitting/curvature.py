@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from .._ops.factors import diagonal, scaled_inverse
-from .._ops.least_squares import Fit, secant_update
+from .._ops.least_squares import Minimum, secant_update
 
 _FAINT = 1e-3
 """With less information than this, a standard error is over thirty times a coordinate's scale."""
-_LOOSE = 0.5
-"""A standard error, in a coordinate's scales, from which the curvature behind it is checked."""
+DETERMINED = 0.5
+"""In scales. An estimate with a smaller standard error is a better guide than a guess."""
 PROBE = 0.02
-"""The move, in those scales, over which it is measured: far above an integrator's error."""
+"""In scales: a move over which a curvature is measured. It is far above an integrator's error."""
 _STEEPER = 4.0
 """Chance seldom makes the observed curvature this many times the expected."""
 
@@ -42,7 +42,7 @@ def probe(direction: Tensor, scale: Tensor) -> Tensor:
 
 
 def observed_where_loose(
-    gradient: Callable[[Tensor, Tensor], Tensor], fit: Fit, scale: Tensor, parameters: Tensor
+    gradient: Callable[[Tensor, Tensor], Tensor], fit: Minimum, scale: Tensor, parameters: Tensor
 ) -> Tensor:
     """The information, with the observed curvature along the loosest of the `parameters`.
 
@@ -50,10 +50,10 @@ def observed_where_loose(
     information is then next to nothing, though the likelihood falls off at the usual pace.
     `gradient` takes coordinates and the lanes of the fit that they belong to.
     """
-    conditional = diagonal(fit.information) * scale**2
-    cov, felt = scaled_inverse(fit.information), parameters & (conditional > _LOOSE**-2)
+    cov = scaled_inverse(fit.information)
+    felt = parameters & (diagonal(fit.information) * scale**2 > DETERMINED**-2)
     errors, loosest = (diagonal(cov).sqrt() / scale * felt).max(1)
-    lanes = ((errors > _LOOSE) & fit.converged).nonzero()[:, 0]
+    lanes = ((errors > DETERMINED) & fit.converged).nonzero()[:, 0]
     if not len(lanes):
         return fit.information
     move = probe(cov[lanes, loosest[lanes]], scale[lanes])

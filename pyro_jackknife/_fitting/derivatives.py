@@ -1,10 +1,11 @@
-"""A filter that carries its derivatives with respect to the unknowns, by forward-mode autograd.
+"""A filter that carries its sensitivities to the unknowns, by forward-mode autograd.
 
 Each row then gives a term of the prediction-error objective: its cost, gradient and information.
+Ljung (1999), "System Identification", chapters 7 and 10, has the method.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from .._data.rows import Row
 from .._filters.gaussian import Belief, Conditioned, Gaussian
+from .._filters.open_loop import Exact, Trajectory
 from .._integrate.advance import Span
 from .._integrate.error import Probe
 from .._integrate.loop import Update
@@ -32,19 +34,19 @@ class At(NamedTuple):
 
 class Differentiated(NamedTuple):
     belief: Belief
-    slopes: Belief
+    sensitivity: Belief
     """Its derivatives, with the coordinates on the first axis."""
 
 
-def _differentiated(belief: Belief, slopes: Belief) -> Differentiated:
-    return Differentiated(belief, slopes._replace(surprises=None))
+def _differentiated(belief: Belief, sensitivity: Belief) -> Differentiated:
+    return Differentiated(belief, sensitivity._replace(surprises=None))
 
 
 class Term(NamedTuple):
     """What one row adds to the objective."""
 
     found: Conditioned
-    slopes: Conditioned
+    sensitivity: Conditioned
     gradient: Tensor
     """Of minus its log density."""
     root: Tensor
@@ -58,7 +60,7 @@ class Term(NamedTuple):
 
     @property
     def after(self) -> Differentiated:
-        return _differentiated(self.found.belief, self.slopes.belief)
+        return _differentiated(self.found.belief, self.sensitivity.belief)
 
 
 @dataclass(frozen=True)
@@ -73,17 +75,45 @@ class DifferentiatedFilter:
     def system(self) -> System:
         return self.inner.system
 
+    @property
+    def noise_free(self) -> bool:
+        return isinstance(self.inner, Trajectory)
+
+    @property
+    def reported(self) -> list[int]:
+        """Where the model's states and unknowns lie, in the whole state followed by `psi`.
+
+        An unknown that drifts is reported as it is at each row, which is part of the state.
+        """
+        system = self.system
+        places = list(range(system.n))
+        for name in self.layout.public.slices:
+            if name in system.tracked.slices:
+                places += [system.n + i for i in system.tracked.places([name])]
+            else:
+                places += [system.size + i for i in self.layout.places([name])]
+        return places
+
+    def exact(self) -> "DifferentiatedFilter":
+        """With the readings scored by their own law, if the filter has that."""
+        if "observe" not in self.system.trace:
+            raise ValueError("This needs an `observation_dist` that has a mean and a variance.")
+        if "log_prob" not in self.system.trace:
+            return self
+        return replace(self, inner=Exact(self.system, gate=self.inner.gate))
+
     def values(self, at: At) -> Parameters:
         p = at.known.given(self.system.decode(self.layout, at.psi))
-        if not (tracked := self.system.tracked):
+        if not self.system.tracked:
             return p
-        center = torch.cat([at.psi[self.layout.slices[block.name]] for block in tracked])
+        center = torch.cat([at.psi[self.layout.slices[b.name]] for b in self.system.tracked])
         walk = p.values[Auxiliary.WALK].diagonal()
         return p._replace(tracked=Tracked(center, torch.zeros_like(center), walk))
 
     def first(self, at: At) -> Belief:
         """The inner filter's first belief."""
-        belief = self.inner.start(p := self.values(at))
+        p = self.values(at)
+        belief = self.inner.start(p)
         own = belief.mean[: self.system.n] + p.values.get(Auxiliary.OFFSET, 0)
         return belief._replace(
             mean=self.system.whole(p.values.get(Auxiliary.STATE, own), belief.mean)
@@ -92,13 +122,14 @@ class DifferentiatedFilter:
     def _push(
         self, fn: Callable[[Belief, Parameters], T], now: Differentiated, at: At
     ) -> tuple[T, T]:
+        """`fn`, and its derivatives through both the belief and the unknowns."""
+        mean, factor, surprises = now.belief
+
         def at_point(belief: Belief, psi: Tensor) -> T:
             return fn(belief._replace(surprises=surprises), self.values(At(at.known, psi)))
 
-        mean, factor, surprises = now.belief
-        return push_forward(
-            at_point, (Belief(mean, factor), at.psi), (now.slopes, identity(at.psi))
-        )
+        directions = (now.sensitivity, identity(at.psi))
+        return push_forward(at_point, (Belief(mean, factor), at.psi), directions)
 
     def start(self, at: At) -> Differentiated:
         directions = (identity(at.psi),)
@@ -117,28 +148,40 @@ class DifferentiatedFilter:
 
         With S = C C' and A = C^-1 dC, both parts are sums of squares.
         """
-        found, slopes = self._push(lambda b, p: self.inner.condition(b, row, p), now, at)
-        a = torch.func.vmap(solve_lower, (None, 0))(found.lower, slopes.lower)
-        used, m = 1 - found.skipped, len(found.white)
-        leverage = (slopes.white + a @ found.white) * used
+        found, change = self._push(lambda b, p: self.inner.condition(b, row, p), now, at)
+        a = torch.func.vmap(solve_lower, (None, 0))(found.lower, change.lower)
+        used = 1 - found.skipped
+        leverage = (change.innovation + a @ found.innovation) * used
         if found.vague is not None:  # a limit tells only of its own distance from the prediction
-            cut = found.vague > 0
-            leverage = torch.where(cut, slopes.white * (1 - found.vague).sqrt() * used, leverage)
-            a = torch.where(cut[:, None], 0.0, a)
+            censored = found.vague > 0
+            reduced = change.innovation * (1 - found.vague).sqrt() * used
+            leverage = torch.where(censored, reduced, leverage)
+            a = torch.where(censored[:, None], 0.0, a)
         spreads = [
-            a[:, i, j] * (2**0.5 if i == j else 1) * used for i in range(m) for j in range(i + 1)
+            a[:, i, j] * (2**0.5 if i == j else 1) * used
+            for i in range(len(found.innovation))
+            for j in range(i + 1)
         ]
         root = torch.cat([leverage, torch.stack(spreads, 1)], 1)
-        return Term(found, slopes, -slopes.density, root, leverage)
+        return Term(found, change, -change.density, root, leverage)
 
     def update(self, now: Differentiated, row: Row, at: At) -> Update[Differentiated]:
-        found, slopes, *_ = term = self.term(now, row, at)
+        term = self.term(now, row, at)
+        found = term.found
         available = {
+            "prior_state": now.belief.mean,
+            "prior_own_factor": now.belief.factor.tril(),
+            "prior_sensitivity": now.sensitivity.mean,
             "mean": found.belief.mean,
             "own_factor": found.belief.factor,
-            "state_response": slopes.belief.mean,
-            "response": slopes.predicted,
+            "state_sensitivity": term.sensitivity.belief.mean,
+            "sensitivity": term.sensitivity.predicted,
             "spread": found.spread,
         }
         outputs = found.history(self.keep) | {k: v for k, v in available.items() if k in self.keep}
-        return Update(term.after, outputs, found.density, found.status(now.belief))
+        return Update(term.after, outputs, found.density, self.inner.status(found, now.belief))
+
+
+def noise_free(system: System, layout: ParameterLayout, *keep: str) -> DifferentiatedFilter:
+    """The sensitivities of one trajectory, which readings score and never correct."""
+    return DifferentiatedFilter(Trajectory(system), layout, frozenset(keep))

@@ -25,23 +25,20 @@ _WIDE = 1e5
 """The wide start, in the states' own scales. It is finite, for a state that is never seen."""
 
 
-def unknown_start(estimands: Estimands) -> str | None:
-    """The name of the unknown that stands for an unset initial state, if there is one."""
-    return next(filter(estimands.is_unset, ("initial_mean", Auxiliary.OFFSET)), None)
-
-
 def _factor(now: Differentiated) -> tuple[Tensor, Tensor]:
-    return now.belief.factor, now.slopes.factor
+    return now.belief.factor, now.sensitivity.factor
 
 
-def _with_factor(now: Differentiated, factor: Tensor, slopes: Tensor) -> Differentiated:
-    return Differentiated(now.belief._replace(factor=factor), now.slopes._replace(factor=slopes))
+def _with_factor(now: Differentiated, factor: Tensor, sensitivity: Tensor) -> Differentiated:
+    return Differentiated(
+        now.belief._replace(factor=factor), now.sensitivity._replace(factor=sensitivity)
+    )
 
 
 def _log_volume(term: Term) -> tuple[Tensor, Tensor]:
     """Half the log determinant of a prediction's covariance, and its gradient."""
     pivots = torch.where(diagonal(term.found.lower) > 0, diagonal(term.found.lower), 1.0)
-    return pivots.log().sum(), (diagonal(term.slopes.lower) / pivots).sum(1)
+    return pivots.log().sum(), (diagonal(term.sensitivity.lower) / pivots).sum(1)
 
 
 @dataclass(frozen=True)
@@ -56,10 +53,11 @@ class Diffuse(Summing):
         return replace(self.filter, inner=Gaussian(replace(self.system, positive=()), Jacobian()))
 
     def start(self, p: Penalized) -> Sums:
-        sums, units = super().start(p), p.penalty.scale[self.filter.layout.slices[self.start_name]]
+        sums = super().start(p)
+        units = p.penalty.scale[self.filter.layout.slices[self.start_name]]
         wide = self.system.whole(_WIDE * units, torch.zeros_like(sums.filter.belief.mean))
         narrow = [] if self.filter.inner.rule == Jacobian() else [_factor(sums.filter)]
-        return sums._replace(factors=((torch.diag(wide), sums.filter.slopes.factor), *narrow))
+        return sums._replace(factors=((torch.diag(wide), sums.filter.sensitivity.factor), *narrow))
 
     def predict(self, sums: Sums, span: Span, p: Penalized) -> Sums:
         moved = (
@@ -81,3 +79,11 @@ class Diffuse(Summing):
         factors = tuple(_factor(other.after) for other in terms[: len(sums.factors)])
         added = Totals(wide - narrow - term.found.density, gradient, term.information)
         return sums._replace(factors=factors), added
+
+
+def diffuse(model: DifferentiatedFilter, estimands: Estimands, priors: bool = False) -> Summing:
+    """The diffuse likelihood, if a filter's initial state is unset; otherwise the plain one."""
+    name = next(filter(estimands.is_unset, ("initial_mean", Auxiliary.OFFSET)), None)
+    return (
+        Summing(model, priors) if name is None or model.noise_free else Diffuse(model, priors, name)
+    )

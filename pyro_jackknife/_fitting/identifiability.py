@@ -1,82 +1,123 @@
-"""Whether a series can be fitted at all, and which of its unknowns the data determine."""
+"""Which of its unknowns a series determines. The rule is the same for every estimator.
+
+A parameter is not identified if, given a weak prior about its guess, the data leave much of that
+prior's variance.
+"""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._arguments import names_of
 from .._driver.problem import Problem
-from .._model.base import components
-from .._model.checks import defines
-from .._model.estimands import Estimands
+from .._model.estimands import Estimands, guess_scale
 from .._model.layout import ParameterLayout
+from .._model.system import OBSERVATION_NOISE
 from .._ops.factors import diagonal, scaled_inverse
-from .._status import Status, has_failed
+from .._ops.gaussian import dense
+from .._ops.nested import map_tensors
+from .curvature import DETERMINED
+from .penalty import Penalty, quadratic
 from .readings import Tally
 
-MOST_UNKNOWNS, MOST_WORK = 500, 2e7
-"""They admit 50 states with Q, R and the start all unknown."""
-LEFT_OPEN = 0.25
-"""A parameter is not identified if the data leave this share of the weak penalty's variance."""
-_SPARE_READINGS = 2
-"""Beyond one for each unknown. With fewer, the residuals say nothing of the noise."""
-_FLAT_STEPS = 20.5
-"""Of the instrument's resolution. A well that stays within them has only settled or evaporated."""
+ENTANGLED = 10.0
+"""From this variance inflation factor, other unknowns can stand in for a parameter."""
+_LEFT_OPEN = 0.25
+"""The share of the weak prior's variance that an identified parameter may keep."""
+_PRIOR_LEFT = 0.95
+"""And the share of a declared prior's, which may be tight for good reason."""
 _CHANCE = 3.0
 """Chance alone gains half a unit of log-likelihood for each unknown, and seldom so many more."""
 _COLLINEAR = 1e-3
 """A variance inflated by this share of one over the machine's precision rests on round-off."""
-_GRAVITY = (
-    *(Status.POOR_FIT, Status.NOT_CONVERGED, Status.NOT_IDENTIFIED),
-    *(Status.UNFITTED, Status.FLAT, Status.TOO_SHORT),
-)
-"""Each can cause those before it, and so is the one to report."""
+_NOISES = {
+    *("process_cov", "diffusion", "initial_cov", *OBSERVATION_NOISE),
+    *("log_prob", "joint_log_prob", "log_prior"),
+}
+"""The parts of a model that move no mean."""
 
 
-def _check_size(problem: Problem, unknowns: int) -> None:
-    """Refuse a fit whose derivatives, one for each unknown, would take hours."""
-    n = problem.system.n
-    # Only a filter's covariance makes the cost cubic. The information's grows with the unknowns.
-    filtered = "process_cov" in problem.system.trace or problem.system.noisy_states
-    if unknowns > MOST_UNKNOWNS or (filtered and unknowns * n**3 > MOST_WORK):
-        raise ValueError(
-            f"This fit has {n} states and {unknowns} unknown numbers, which is too large for a "
-            f"method that carries a derivative for each. The limits are {MOST_UNKNOWNS} unknowns, "
-            f"and {MOST_WORK:.0e} for unknowns times states cubed. Give the noise and the start as "
-            "a few PyroParams, and fit them by SVI on EKF(model).pyro_model, whose gradient costs "
-            "the same for any number. For hundreds of states, use Joint(ETKF(model))."
-        )
+class Curvature(NamedTuple):
+    """What a fit knows of each series' coordinates."""
+
+    information: Tensor
+    penalty: Penalty
+    """Has the guesses and the scales."""
+    penalized: bool = False
+    """Whether the information includes the penalty's."""
 
 
-def require_unknowns(problem: Problem, estimands: Estimands, pooled: bool = False) -> int:
-    """The readings that a series needs. Raises if none has them, or nothing is unknown."""
-    if not estimands:
-        raise ValueError(
-            "The model has nothing to estimate. Leave something unknown, or use a plain filter "
-            "such as EKF."
-        )
+class Identification(NamedTuple):
+    """Marks `(series, p)`."""
+
+    unidentified: Tensor
+    vanished: Tensor
+    """The declared noise levels that the data cannot tell from zero."""
+
+
+def collinear(information: Tensor) -> Tensor:
+    """Which coordinates lie along a direction that carries no information, `(..., p)`."""
+    inflation = diagonal(scaled_inverse(information)) * diagonal(information)
+    limit = _COLLINEAR / torch.finfo(inflation.dtype).eps
+    return (diagonal(information) <= 0) | (inflation > limit)
+
+
+def _with_weak_prior(curvature: Curvature, estimands: Estimands, psi: Tensor) -> Curvature:
+    """For a fit that had none. It is never tighter than about a guess at the estimate."""
     layout = estimands.layout
-    _check_size(problem, layout.size)
-    needed = _SPARE_READINGS + sum(v.block.size for v in estimands.values() if not v.prior)
-    readings = (~problem.rows.y.isnan()).sum((1, 2))
-    most = int(readings.sum() if pooled else readings.max())
-    if most < needed and problem.carry is None and not (problem.streaming or problem.piece):
-        raise ValueError(
-            f"`y` has too few points: {most} readings, where the {layout.size} unknown numbers in "
-            f"{names_of(layout.public.slices)} need at least {needed}. Give more data, fix some "
-            "unknowns with params=, or use step() to begin a stream."
-        )
-    return needed
+    own = torch.cat([guess_scale(b, psi[:, layout.slices[b.name]]) for b in layout], 1)
+    weak = quadratic(curvature.penalty.center, curvature.penalty.scale.maximum(own))
+    precision = weak.precision * (estimands.parameters(psi) | layout.log_variances(psi))
+    return Curvature(curvature.information + torch.diag_embed(precision), weak, True)
 
 
-def is_flat(problem: Problem, seen: Tally) -> Tensor:
-    """Constant; or, with parameters to find, mostly repeated within a few steps of resolution."""
-    flat, counts = ~(seen.high > seen.low), defines(problem.settings.model, "observation_dist")
-    if any(not v.unset for v in problem.estimands.values()) and not counts:
-        narrow = seen.high - seen.low < _FLAT_STEPS * seen.resolution
-        flat = flat | (narrow & (seen.repeats > seen.readings / 2))
-    return flat.all(1)
+def identification(
+    problem: Problem, estimands: Estimands, psi: Tensor, curvature: Curvature
+) -> Identification:
+    """A noise level that the data take towards zero, by itself, counts as identified.
+
+    Its logarithm is loose, but the answer is plain: there is little of that noise.
+    """
+    layout = estimands.layout
+    confounded = torch.zeros_like(psi, dtype=torch.bool)
+    if not curvature.penalized:
+        confounded = collinear(curvature.information) & ~layout.log_variances(psi)
+        curvature = _with_weak_prior(curvature, estimands, psi)
+    information, penalty, _ = curvature
+    variances = diagonal(scaled_inverse(information))
+    most = torch.where(penalty.prior > 0, _PRIOR_LEFT, _LEFT_OPEN)
+    left_open = estimands.parameters(psi) & (variances * penalty.curvature > most)
+    trace = problem.system.trace
+    signal = trace.reads(*trace.outputs.keys() - _NOISES)
+    noise = layout.bounded(psi) & layout.marks(psi, lambda block: block.name not in signal)
+    alone = variances * diagonal(information) < ENTANGLED
+    vanished = left_open & noise & alone & (psi < penalty.center - DETERMINED)
+    return Identification((left_open | confounded) & ~vanished, vanished)
+
+
+def variance_powers(problem: Problem, layout: ParameterLayout, guess: Tensor) -> Tensor:
+    """For each coordinate of a noise level: 1 if that is a variance, and 2 if it is a deviation.
+
+    A variance A + B exp(k psi) has differences in psi whose ratio is exp(k).
+    """
+    system = problem.system.untracked()
+    p, row = map_tensors(lambda v: v[0].detach(), (problem.p, problem.rows.during(0, 1)))
+    u = None if row.input is None else row.input[0]
+
+    def variances(psi: Tensor) -> Tensor:
+        values = p.given(layout.public.decode(psi))
+        at = (values, row.time[0], psi.new_ones(system.n), u)
+        factors = [system.initial(values)[1], system.gain(*at)]
+        factors += [system.noise(*at)] if "observe" in system.trace else []
+        return torch.cat([dense(factor).square().sum(1) for factor in factors])
+
+    steps = torch.diag(torch.ones_like(guess))
+    here = variances(guess)
+    rise = torch.stack([variances(guess + step) for step in steps]) - here
+    fall = here - torch.stack([variances(guess - step) for step in steps])
+    moved = (rise / here).abs().nan_to_num().argmax(1, keepdim=True)
+    return (rise / fall).gather(1, moved)[:, 0].log().nan_to_num(2.0, 2.0, 2.0).clamp(1, 2)
 
 
 def _signal(layout: ParameterLayout, seen: Tally, score: Tensor) -> Tensor:
@@ -85,7 +126,7 @@ def _signal(layout: ParameterLayout, seen: Tally, score: Tensor) -> Tensor:
     return (2 * gain).sqrt() - math.sqrt(layout.size + 2 * _CHANCE)
 
 
-def _moving(problem: Problem, layout: ParameterLayout, like: Tensor) -> Tensor:
+def _dynamic(problem: Problem, layout: ParameterLayout, like: Tensor) -> Tensor:
     """The parameters of the dynamics, unless a known R keeps noise from standing in for them."""
     system = problem.system.integrated()
     moving = system.trace.reads(system.kind) if "observation_cov" in layout.slices else ()
@@ -97,10 +138,10 @@ def without_signal(problem: Problem, layout: ParameterLayout, seen: Tally, score
 
     A fit to such a series finds some narrow minimum, which says nothing about the system.
     """
-    return (_signal(layout, seen, score) < 0)[:, None] & _moving(problem, layout, score)
+    return (_signal(layout, seen, score) < 0)[:, None] & _dynamic(problem, layout, score)
 
 
-def narrowly_passed(
+def selection_factor(
     problem: Problem, layout: ParameterLayout, seen: Tally, score: Tensor
 ) -> Tensor:
     """The factor `(series, 1)` on the standard errors of a fit that only just shows a signal.
@@ -109,46 +150,4 @@ def narrowly_passed(
     normal variable, given that it has passed a threshold, up to a factor of two.
     """
     margin = _signal(layout, seen, score).nan_to_num(torch.inf).clamp(min=1)
-    return 1 + ((1 - margin**2) / 2).exp()[:, None] * _moving(problem, layout, score).any()
-
-
-def collinear(information: Tensor) -> Tensor:
-    """Which coordinates lie along a direction that carries no information, `(..., p)`."""
-    inflation = diagonal(scaled_inverse(information)) * diagonal(information)
-    return (diagonal(information) <= 0) | (
-        inflation > _COLLINEAR / torch.finfo(inflation.dtype).eps
-    )
-
-
-def gravest(findings: dict[Status, Tensor]) -> Tensor:
-    """Each series' status, from masks by status."""
-    status = torch.zeros_like(findings[Status.TOO_SHORT], dtype=torch.int64)
-    for code in [code for code in _GRAVITY if code in findings]:
-        status = torch.where(findings[code], code, status)
-    return status
-
-
-def _named(problem: Problem, layout: ParameterLayout, marks: Tensor) -> str:
-    labels = layout.public.labels(components(problem.system.states, problem.system.observed))
-    return names_of([label for label, hit in zip(labels, marks.tolist(), strict=False) if hit])
-
-
-def guessed_noise_notes(problem: Problem, layout: ParameterLayout, guessed: Tensor) -> list[str]:
-    """A note on the process variances that no reading has responded to in some series."""
-    if not (unfelt := guessed.any(0) & layout.log_variances(guessed, "process_cov")).any():
-        return []
-    return [
-        f"No reading responds to {_named(problem, layout, unfelt)}. That noise is only a guess, "
-        "and so are the bands of the states that it drives. Give it, if you need them."
-    ]
-
-
-def unidentified_cautions(
-    problem: Problem, layout: ParameterLayout, weak: Tensor, status: Tensor
-) -> list[str]:
-    """A warning that names what the data cannot determine, if that is so in every series."""
-    usable = ~has_failed(status)
-    if not usable.any() or not weak[usable].any(1).all():
-        return []
-    names = _named(problem, layout, weak[usable].any(0))
-    return [f"The data do not identify {names}. Fix some of them, or see pj.subset_selection."]
+    return 1 + ((1 - margin**2) / 2).exp()[:, None] * _dynamic(problem, layout, score).any()

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_GROSS_SQUARE, _GROSS_CORRELATION, _JUDGED = 4.0, 0.8, 30
-"""A poor fit has errors of twice their predicted size, or so correlated, over so many readings."""
-_LARGE_SQUARE = 2.0
-"""A mean square of standardised errors that chance does not reach over a burn-in's readings."""
+_GROSS_SQUARE = 4.0
+"""A poor fit has errors of twice their predicted size."""
+_GROSS_CORRELATION = 0.8
+"""Or it has errors that mostly repeat the one before."""
+_JUDGED = 30
+"""Over fewer readings than this, chance can give either."""
 
 
 class Misfit(NamedTuple):
@@ -21,13 +23,13 @@ class Misfit(NamedTuple):
     pairs: Tensor
     last: Tensor
 
-    def too_large(self, mean_square: float = _LARGE_SQUARE) -> Tensor:
+    def exceeds(self, mean_square: float) -> Tensor:
         return self.squares.sum(1) > mean_square * self.readings.sum(1)
 
     @property
     def gross(self) -> Tensor:
         lagged = (self.products * self.readings / (self.pairs * self.squares)).nan_to_num()
-        large = self.too_large(_GROSS_SQUARE)
+        large = self.exceeds(_GROSS_SQUARE)
         return (large | (lagged.amax(1) > _GROSS_CORRELATION)) & (self.readings.sum(1) >= _JUDGED)
 
 

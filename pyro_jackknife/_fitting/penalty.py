@@ -17,8 +17,10 @@ WIDTH = 3.0
 TURNING_POINT = 1 + math.log(2)
 """At twice its start, a variance alone explains the jumps in the data. From there the penalty on
 small variances fades, and this far above the start's logarithm it has become one on large ones."""
-_BELOW, _ABOVE = 25.0, 12.0
-"""Bounds on a log variance about its start: round-off below, and far beyond the data above."""
+_BELOW = 25.0
+"""The bound on a log variance below its start. What lies under it is round-off."""
+_ABOVE = 12.0
+"""And the bound above, which is far beyond anything in the data."""
 _UNPENALIZED = 15.0
 """How much further a variance may fall under the pure likelihood, whose maximum can be at zero."""
 
@@ -29,7 +31,7 @@ class Penalty(NamedTuple):
     center: Tensor
     scale: Tensor
     """The size of a large move."""
-    stiffness: Tensor
+    precision: Tensor
     """Of the quadratic penalty."""
     variance_penalty: Tensor
     """The weight of -log(variance), which keeps a variance from collapsing."""
@@ -48,10 +50,11 @@ class Penalty(NamedTuple):
 
     def cost(self, model: DifferentiatedFilter, at: At, priors: bool) -> tuple[Tensor, Tensor]:
         """The cost, with or without that of the model's priors, and its gradient."""
-        system, layout = model.system, model.layout
+        system = model.system
+        layout = model.layout
 
         def cost(psi: Tensor) -> Tensor:
-            total = (self.stiffness * (psi - self.center) ** 2 / 2 + self.on_variances(psi)).sum()
+            total = (self.precision * (psi - self.center) ** 2 / 2 + self.on_variances(psi)).sum()
             if priors and "log_prior" in system.trace:
                 total = total - system.evaluate("log_prior", at.known.given(layout.decode(psi)))
                 for block in [block for block in layout if block.kind != "noise"]:
@@ -67,21 +70,24 @@ class Penalty(NamedTuple):
 
     def widened(self, scale: Tensor) -> "Penalty":
         """With larger scales for some coordinates that have only the quadratic penalty."""
-        stiffness = self.stiffness * (self.scale / scale) ** 2
-        curvature = self.curvature - self.stiffness + stiffness
-        return self._replace(scale=scale, stiffness=stiffness, curvature=curvature)
+        precision = self.precision * (self.scale / scale) ** 2
+        curvature = self.curvature - self.precision + precision
+        return self._replace(scale=scale, precision=precision, curvature=curvature)
 
     def removed(self) -> "Penalty":
+        """Only the scales and the bounds are left."""
         zero = torch.zeros_like(self.center)
         return self._replace(
-            stiffness=zero, variance_penalty=zero, curvature=zero, low=self.low - _UNPENALIZED
+            precision=zero, variance_penalty=zero, curvature=zero, low=self.low - _UNPENALIZED
         )
 
 
 def quadratic(center: Tensor, scale: Tensor) -> Penalty:
-    stiffness, zero = (WIDTH * scale) ** -2, torch.zeros_like(scale)
+    """A Gaussian about each guess, with no bounds."""
+    precision = (WIDTH * scale) ** -2
+    zero = torch.zeros_like(scale)
     return Penalty(
-        center, scale, stiffness, zero, zero, stiffness, zero - torch.inf, zero + torch.inf
+        center, scale, precision, zero, zero, precision, zero - torch.inf, zero + torch.inf
     )
 
 
@@ -90,17 +96,17 @@ def weak_penalty(estimands: Estimands, guess: Tensor, scale: Tensor, turning: Te
 
     If it did not, it would drive up a hidden state's noise, along with parameters that hide it.
     """
-    layout, plain = estimands.layout, quadratic(guess, scale)
-    prior, variance = estimands.marks(guess, lambda v: v.prior), layout.log_variances(guess)
-    held_up = variance & ~layout.log_variances(guess, Auxiliary.WALK)
-    stiffness = plain.stiffness * ~(prior | held_up)
+    prior = estimands.marks(guess, lambda v: v.prior)
+    variance = estimands.layout.log_variances(guess)
+    held_up = variance & ~estimands.layout.log_variances(guess, Auxiliary.WALK)
+    precision = (WIDTH * scale) ** -2 * ~(prior | held_up)
     return Penalty(
         center=guess + held_up * turning,
         scale=scale,
-        stiffness=stiffness,
+        precision=precision,
         variance_penalty=held_up.to(guess).expand_as(guess),
         prior=prior.to(guess).expand_as(guess),
-        curvature=stiffness + held_up + prior / scale**2,
+        curvature=precision + held_up + prior / scale**2,
         low=torch.where(variance, guess - _BELOW, -torch.inf),
         high=torch.where(variance, guess + _ABOVE, torch.inf),
     )

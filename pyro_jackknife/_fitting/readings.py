@@ -39,7 +39,8 @@ def spread_of(y: Tensor) -> Spread:
         mean = torch.mean if whole else torch.nanmean
         return mean((v - mean(v, 1, keepdim=True)).square(), 1).nan_to_num()
 
-    first, size = packed[:, 0].nan_to_num(), variance(y).sqrt()
+    first = packed[:, 0].nan_to_num()
+    size = variance(y).sqrt()
     moved = size > _ROUND_OFF * first.abs()
     size = torch.where(moved, size, torch.where(first == 0, 1.0, _STAND_IN * first.abs()))
     jump = variance(packed.diff(dim=1))
@@ -56,8 +57,8 @@ def spread_of(y: Tensor) -> Spread:
 
 def varied(y: Tensor) -> Tensor:
     """Whether any output has changed by each row, `(series, T)`."""
-    high, low = y.nan_to_num(-torch.inf).cummax(1).values, y.nan_to_num(torch.inf).cummin(1).values
-    return (high > low).any(2)
+    high = y.nan_to_num(-torch.inf).cummax(1).values
+    return (high > y.nan_to_num(torch.inf).cummin(1).values).any(2)
 
 
 class Tally(NamedTuple):
@@ -82,6 +83,7 @@ class Tally(NamedTuple):
 
 
 def tally(y: Tensor, earlier: Tally | None = None) -> Tally:
+    """Of some rows, and the `earlier` ones of their stream."""
     if earlier is None:
         zero = torch.zeros_like(y[:, 0])
         far = zero + torch.inf
@@ -89,7 +91,8 @@ def tally(y: Tensor, earlier: Tally | None = None) -> Tally:
     values = torch.cat([earlier.last[:, None], y], 1)
     rows = torch.arange(values.shape[1], device=y.device)[:, None]
     held = values.gather(1, torch.where(values.isnan(), 0, rows).cummax(1).values)
-    change, readings = (y - held[:, :-1]).abs(), earlier.readings + (~y.isnan()).sum(1)
+    change = (y - held[:, :-1]).abs()
+    readings = earlier.readings + (~y.isnan()).sum(1)
     mean = earlier.mean + (y - earlier.mean[:, None]).nansum(1) / readings.clamp(min=1)
     squares = (y - mean[:, None]).square().nansum(1) + earlier.readings * (mean - earlier.mean) ** 2
     return Tally(

@@ -1,6 +1,6 @@
 """First guesses and scales, from the data and in the data's own units."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,29 +20,38 @@ from .penalty import TURNING_POINT, Penalty, weak_penalty
 from .readings import spread_of
 from .units import Survey, Units
 
-_NOISE_SHARE, _PROCESS_SHARE = 1 / 4, 1 / 2
-"""The variance of the readings' differences is 2 R + Q dt. Each part starts with half of it."""
-_PARAMETER_SCATTER, _STATE_SCATTER = 1.5, 0.2
-"""In scales. Guesses are often off by a factor of five, and the first reading is not."""
+_PARAMETER_SCATTER = 1.5
+"""In scales. Guesses are often off by a factor of five."""
+_STATE_SCATTER = 0.2
+"""In scales. The first reading is a far better guess."""
 _FIRST_WALK = 0.1
 """An unknown that drifts is first taken to move by this share of its scale in each row."""
-_HIDDEN_START, _SEEN_START = 0.5, 0.05
-"""In scales: where a positive state starts if the first reading gives it zero or less."""
+_HIDDEN_START = 0.5
+"""In scales: where a positive state starts if the first reading gives it zero or less. One that the
+reading does show starts at a tenth of that."""
+
+
+class Guesses(NamedTuple):
+    penalty: Penalty
+    starts: Tensor
+    """`(series, count, p)`: the guess, and others that differ in the initial state."""
 
 
 def with_offset(problem: Problem) -> Estimands:
     """The unknowns to estimate. A known initial mean with no covariance gets an unknown offset."""
-    estimands, trace = Estimands(problem.estimands), problem.system.trace
+    estimands = Estimands(problem.estimands)
+    trace = problem.system.trace
     if "initial_cov" not in trace and not trace.reads("initial_mean") & estimands.keys():
         estimands[Auxiliary.OFFSET] = placeholder(Block(Auxiliary.OFFSET, (problem.system.n,)))
     return estimands
 
 
-class _Guesses:
+class _Draft:
     """Centres and scales `(series, p)`, which are refined in place."""
 
     def __init__(self, estimands: Estimands, rows: Row) -> None:
-        self.estimands, self.rows, self.at = estimands, rows, estimands.layout.slices
+        self.estimands = estimands
+        self.rows = rows
         self.center, self.scale = (v.repeat(len(rows.y), 1) for v in estimands.guesses(rows.y))
         self.told: dict[str, bool] = {}
         """What the model's `guess` gave, and whether with a scale."""
@@ -50,18 +59,21 @@ class _Guesses:
     @torch.inference_mode(False)  # `guess` may differentiate
     @torch.no_grad()
     def _answers(self, model: StateSpaceModel) -> dict[str, dict[int, tuple]]:
+        """By name and series, the value that the model's `guess` gives, and perhaps its scale."""
+        rows = self.rows
+        free = {k for k, v in self.estimands.items() if not v.prior and v.block.kind != "noise"}
         answers: dict[str, dict[int, tuple]] = {}
-        for s, y in enumerate(() if type(model).guess is StateSpaceModel.guess else self.rows.y):
-            if (seen := ~y.isnan().all(1)).sum() < 2:
+        for s, y in enumerate(() if type(model).guess is StateSpaceModel.guess else rows.y):
+            seen = ~y.isnan().all(1)
+            if seen.sum() < 2:
                 continue
-            times = self.rows.time[s % len(self.rows.time), seen]
-            given: list[Any] = [y[seen].double(), times]
-            happens, values = self.rows.happens, self.rows.event
-            if happens is not None and values is not None and takes(model, "guess", 3):
-                time, due, event = (v[s % len(v)] for v in (self.rows.time, happens > 0, values))
-                given.append(Events(time[due], event[due]))
+            times = rows.time[s % len(rows.time)]
+            given: list[Any] = [y[seen].double(), times[seen]]
+            if rows.happens is not None and rows.event is not None and takes(model, "guess", 3):
+                due, event = (v[s % len(v)] for v in (rows.happens > 0, rows.event))
+                given.append(Events(times[due], event[due]))
             for name, value in model.guess(*given).items():
-                if (v := self.estimands.get(name)) and not v.prior and v.block.kind != "noise":
+                if name in free:
                     pair = value if isinstance(value, tuple) else (value, None)
                     answers.setdefault(name, {})[s] = pair
         return answers
@@ -72,7 +84,8 @@ class _Guesses:
 
     def _take(self, block: Block, pairs: dict[int, tuple]) -> None:
         """By series, a value and perhaps its scale."""
-        device, at = self.center.device, (list(pairs), self.at[block.name])
+        device = self.center.device
+        at = (list(pairs), self.estimands.layout.slices[block.name])
         try:
             values = [as_tensor(value, device).expand(block.shape) for value, _ in pairs.values()]
             center = block.encode(torch.stack(values)).to(self.center)
@@ -93,14 +106,16 @@ class _Guesses:
         """Write the entries of an unset covariance's free variances."""
         if self.estimands.is_unset(name):
             which = self.estimands[name].block.variances
-            table[:, self.at[name]][:, : len(which)] = values[:, which]
+            table[:, self.estimands.layout.places([name])[: len(which)]] = values[:, which]
 
     def place_state(self, survey: Survey, states: Tensor, units: Units) -> list[Tensor]:
         """Guess the initial state. Returns the moves from it to further starts."""
-        at, told, hidden = self.at["initial_mean"], "initial_mean" in self.told, units.hidden
+        at = self.estimands.layout.slices["initial_mean"]
+        told = "initial_mean" in self.told
+        hidden = units.hidden
         x, scale = (states[:, 0], units.scale) if told else survey.apportioned(states[:, 0], units)
         positive = torch.tensor(survey.problem.system.positive_states, device=x.device)
-        above = torch.where(hidden, _HIDDEN_START, _SEEN_START) * scale
+        above = torch.where(hidden, _HIDDEN_START, _HIDDEN_START / 10) * scale
         # A first reading beyond the range of `observe` sends its state far off. So a typical state
         # is a start too, and lies within the first one's uncertainty.
         typical = (torch.cat([x[:, None], states[:, 1:]], 1).median(1).values - x) * ~hidden
@@ -108,9 +123,16 @@ class _Guesses:
         if not self.told.get("initial_mean"):
             self.scale[:, at] = torch.maximum(scale, typical.abs())
         moves = [typical] if states.shape[1] > 1 else []
-        return moves + [hidden * scale, (hidden & ~positive) * -scale] * bool(
-            hidden.any() and not told
-        )
+        if hidden.any() and not told:
+            moves += [hidden * scale, (hidden & ~positive) * -scale]
+        return moves
+
+
+def _usual_gap(problem: Problem, rows: Row) -> Tensor:
+    """Between readings, in the unit that `process_cov` refers to, `(series, 1)`."""
+    span = rows.duration(problem.system.kind == "transition").sum(1)
+    gap = (span / ((~rows.y.isnan()).any(2).sum(1) - 1).clamp(min=1)).to(rows.y.dtype)[:, None]
+    return torch.where(gap > 0, gap, 1.0)
 
 
 def first_guesses(
@@ -120,42 +142,45 @@ def first_guesses(
     p: Parameters,
     drifting: tuple[str, ...] = (),
     better: Tensor | None = None,
-) -> tuple[Penalty, Tensor]:
-    """The penalty, and the starts `(series, count, p)`. `rows.y` has a row for each series.
+) -> Guesses:
+    """`rows.y` has a row for each series.
 
+    The variance of the readings' differences is 2 R + Q dt, and each part starts with half of it.
     The states' units follow from the guessed parameters, or from `better` ones that are not NaN.
     """
-    guesses, y, layout = _Guesses(estimands, rows), rows.y, estimands.layout
-    center, scale, at = guesses.center, guesses.scale, guesses.at
-    spread = spread_of(y)
-    guesses.ask(problem.settings.model)
-    guesses.set_variances(center, "observation_cov", (_NOISE_SHARE * spread.jump).log())
-    span = rows.duration(problem.system.kind == "transition").sum(1)
-    gap = (span / ((~y.isnan()).any(2).sum(1) - 1).clamp(min=1)).to(y.dtype)[:, None]
-    gap, turning, moves = torch.where(gap > 0, gap, 1.0), torch.full_like(center, TURNING_POINT), []
+    layout = estimands.layout
+    at = layout.slices
+    spread = spread_of(rows.y)
+    gap = _usual_gap(problem, rows)
+    draft = _Draft(estimands, rows)
+    center = draft.center
+    draft.ask(problem.settings.model)
+    draft.set_variances(center, "observation_cov", (spread.jump / 4).log())
+    turning = torch.full_like(center, TURNING_POINT)
+    moves = []
     if any(map(estimands.is_unset, ("initial_mean", Auxiliary.OFFSET, "process_cov"))):
         assumed = center.clone() if better is None else center.where(better.isnan(), better)
         survey = Survey(problem, rows, p.given(layout.public.decode(assumed)), spread)
         if not estimands.is_unset("initial_mean"):
             states = survey.path(None, 1)["mean"]
-        elif "initial_mean" in guesses.told:
+        elif "initial_mean" in draft.told:
             states = center[:, None, at["initial_mean"]].clone()
         else:
             states = survey.matching_states()
         units = survey.units(states)
-        guesses.set_variances(center, "process_cov", (_PROCESS_SHARE * units.jump / gap).log())
-        guesses.set_variances(turning, "process_cov", TURNING_POINT * (~units.hidden).to(y.dtype))
+        draft.set_variances(center, "process_cov", (units.jump / 2 / gap).log())
+        draft.set_variances(turning, "process_cov", TURNING_POINT * (~units.hidden).to(center))
         if Auxiliary.OFFSET in estimands:
-            scale[:, at[Auxiliary.OFFSET]] = units.scale
+            draft.scale[:, at[Auxiliary.OFFSET]] = units.scale
         if estimands.is_unset("initial_mean"):
-            moves = guesses.place_state(survey, states, units)
+            moves = draft.place_state(survey, states, units)
     if drifting:
-        sizes = _FIRST_WALK * scale[:, layout.places(drifting)]
+        sizes = _FIRST_WALK * draft.scale[:, layout.places(drifting)]
         center[:, at[Auxiliary.WALK]] = (sizes**2 / gap).log()
     starts = center[:, None].repeat(1, 1 + len(moves), 1)
     for i, move in enumerate(moves, 1):
         starts[:, i, at["initial_mean"]] += move
-    return weak_penalty(estimands, center, scale, turning), starts
+    return Guesses(weak_penalty(estimands, center, draft.scale, turning), starts)
 
 
 def scattered(

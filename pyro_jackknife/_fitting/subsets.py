@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._ops.batches import choose
+from .._ops.factors import diagonal, inflated
 from .._ops.random import series_keys, uniform
 
 _MOST_SUBSETS = 1_000_000
@@ -34,10 +35,8 @@ def sampled(present: Tensor, kept: Tensor, keys: Tensor) -> Tensor:
 
     The choice goes by a row's place among the present ones, so it is the same for every series.
     """
-    scores = uniform(keys, present.shape[1])[:, (present.cumsum(1) - 1).clamp(min=0)].transpose(
-        0, 1
-    )
-    scores = torch.where(present[:, None], scores, 2.0)
+    places = (present.cumsum(1) - 1).clamp(min=0)
+    scores = uniform(keys, present.shape[1])[:, places].transpose(0, 1).where(present[:, None], 2.0)
     last = scores.sort(2).values.gather(
         2, (kept - 1).clamp(min=0)[:, None, None].expand(-1, len(keys), 1)
     )
@@ -55,23 +54,19 @@ def jackknife_cov(
     About `center`, the fit to all the data, this is (16), or (18) for sampled subsets. About the
     members' own mean it is (17) or (19).
     """
-    if usable is None:
-        count: Tensor | int = members.shape[-2]
-    else:
-        members, count = choose(~usable, 0.0, members), usable.sum(-1)[..., None, None]
-    away = members - (
-        members.sum(-2, keepdim=True) / count if center is None else center.unsqueeze(-2)
-    )
-    away = away if usable is None else choose(~usable, 0.0, away)
-    return (
-        (ratio[..., None, None] if isinstance(ratio, Tensor) else ratio) * (away.mT @ away) / count
-    )
+
+    def used(v: Tensor) -> Tensor:
+        return v if usable is None else choose(~usable, 0.0, v)
+
+    count = members.shape[-2] if usable is None else usable.sum(-1)[..., None, None]
+    mean = used(members).sum(-2, keepdim=True) / count
+    away = used(members - (mean if center is None else center.unsqueeze(-2)))
+    factor = ratio[..., None, None] if isinstance(ratio, Tensor) else ratio
+    return factor * (away.mT @ away) / count
 
 
 def at_least(cov: Tensor, floor: Tensor) -> Tensor:
-    """`cov`, stretched so that no variance is below that in `floor`."""
-    own, least = (v.diagonal(dim1=-2, dim2=-1) for v in (cov, floor))
-    stretch = (least / own).clamp(min=1).sqrt()
-    return torch.where(
-        (own > 0).all(-1)[..., None, None], cov * stretch[..., None] * stretch[..., None, :], floor
-    )
+    """`cov`, inflated so that no variance is below that in `floor`."""
+    own = diagonal(cov)
+    raised = inflated(cov, (diagonal(floor) / own).clamp(min=1))
+    return torch.where((own > 0).all(-1)[..., None, None], raised, floor)

@@ -17,12 +17,16 @@ from .penalty import Penalty
 
 
 class Penalized(NamedTuple):
+    """The parameters of the step."""
+
     at: At
     penalty: Penalty
     forgetting: Tensor | None = None
 
 
 class Totals(NamedTuple):
+    """Minus a log density, with its derivatives in the coordinates."""
+
     cost: Tensor
     gradient: Tensor
     information: Tensor
@@ -46,6 +50,7 @@ def decay(row: Row, forgetting: Tensor) -> Tensor:
 class Summing:
     filter: DifferentiatedFilter
     priors: bool = False
+    """Whether the model's priors are part of the penalty."""
 
     @property
     def system(self) -> System:
@@ -74,7 +79,7 @@ class Summing:
         weight = 1 if row.weight is None else row.weight
         kept = 1 if p.forgetting is None else decay(row, p.forgetting)
         terms = map_tensors(lambda old, new: kept * old + weight * new, sums.terms, added)
-        status = term.found.status(sums.filter.belief)
+        status = self.filter.inner.status(term.found, sums.filter.belief)
         return Update(
             after._replace(filter=term.after, terms=terms), {}, term.found.density, status
         )

@@ -109,7 +109,7 @@ class Carry(NamedTuple, Generic[B]):
     fault: Fault
     clock: Clock | None = None
 
-    def afresh(self) -> "Carry[B]":
+    def resumed(self) -> "Carry[B]":
         """To continue a stream, whose runs each count their own rows."""
         return self._replace(log_likelihood=torch.zeros_like(self.log_likelihood))
 

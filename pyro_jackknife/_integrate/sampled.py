@@ -32,7 +32,7 @@ class Member(NamedTuple):
     """A sampled state."""
 
     state: Tensor
-    slopes: Tensor | None = None
+    sensitivity: Tensor | None = None
     """Its derivatives in the unknowns, for a method that follows them."""
 
 

@@ -112,7 +112,7 @@ def run_in_chunks(
             f"`y` has shape {tuple(y.shape)}, with no batch axis to split. Give (*batch, T, m), "
             "or use run."
         )
-    if getattr(method, "shared", None) or method._pooled:
+    if method._pooled:
         raise ValueError(
             "Series that share unknowns cannot be fitted apart. Use run, or drop `shared`."
         )
@@ -178,5 +178,5 @@ def run_in_chunks(
         whole = method._read(readings, times, inputs, start_time, state, events)
         problem = pose_for(method, whole, given, state)
         problem.streams.keys = torch.cat(keys) if len(keys) == len(pieces) else None
-        result._source = Rerun(method, whole, state, posed=problem)
+        result._origin = Rerun(method, whole, state, posed=problem)
     return result

@@ -1,151 +1,159 @@
-"""Open format 1, in which a carry is one dictionary of tensors, some with numbered columns."""
+"""From checkpoint format 1 to format 2, on plain dictionaries. It imports nothing of the product.
 
-import torch
+In format 1 a carry is one dictionary of tensors with short names, some with numbered columns.
+"""
+
+from typing import Any
+
 from torch import Tensor
 
-from .._data.dates import Calendar
-from .._data.rows import Position, Row
-from .._estimators.amm import Moments
-from .._estimators.jackknife.filter import JackknifeCarry
-from .._estimators.jackknife.members import Terms
-from .._estimators.jackknife.online import Estimating
-from .._estimators.jackknife.schedule import Progress, Refit
-from .._estimators.ppeim import Learning
-from .._estimators.trajectory.filter import TrajectoryCarry
-from .._estimators.trajectory.window import Lanes, Statistics
-from .._filters.dual import Pair
-from .._filters.gaussian import Belief
-from .._filters.mover import Ensemble
-from .._filters.sampled import SampledCarry
-from .._fitting.derivatives import Differentiated
-from .._fitting.fitted import Fitted
-from .._fitting.handover import Frozen, Handover
-from .._fitting.penalty import Penalty
-from .._fitting.readings import Tally
-from .._fitting.whiteness import Watch
-from .._integrate.loop import Carry, Clock, Fault
-from .._integrate.sampled import Member
-from .._integrate.switching import Effort
-from .._ops.nested import Tensors, map_tensors
-from .._results.info import Findings
-from .._results.state import State
-from .._status import Status
-
-_CAUSES = (Status.OK, Status.DIVERGED, Status.IMPOSSIBLE, Status.STIFF, Status.UNDEFINED)
+Table = dict[str, Tensor]
+_CAUSES = (0, 6, 7, 8, 9)
+"""The status for each code of a fault: none, diverged, impossible, stiff, undefined."""
 
 
-def _within(prefix: str, tensors: Tensors) -> Tensors:
-    return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+def _within(prefix: str, table: Table) -> Table:
+    return {k.removeprefix(prefix): v for k, v in table.items() if k.startswith(prefix)}
 
 
-def _take(c: Tensors, names: str) -> list[Tensor]:
-    return [c[name] for name in names.split()]
+def _taken(table: Table, names: str) -> Table:
+    """`names` holds `new=old` pairs, or names that stay."""
+    return {name.split("=")[0]: table[name.split("=")[-1]] for name in names.split()}
 
 
-def _fault(c: Tensors) -> Fault:
-    code, row, time = c["fault"].unbind(1)
-    return Fault(code.new_tensor(_CAUSES)[code.long()], row, time)
+def _columns(tensor: Tensor, axis: int, names: str) -> Table:
+    return dict(zip(names.split(), tensor.unbind(axis), strict=True))
 
 
-def _belief(c: Tensors) -> Belief:
-    return Belief(c["mean"], c.get("factor", c["mean"][..., None][..., :0]), c.get("run"))
+def _fault(c: Table) -> dict:
+    fault = _columns(c["fault"], 1, "status row time")
+    return fault | {"status": c["fault"].new_tensor(_CAUSES)[fault["status"].long()]}
 
 
-def _differentiated(c: Tensors) -> Differentiated:
-    belief = _belief(c) if "factor" in c else _belief(c)._replace(surprises=None)
-    return Differentiated(belief, _belief(_within("d_", c)))
+def _belief(c: Table) -> dict:
+    factor = c.get("factor", c["mean"][..., None][..., :0])
+    return {"mean": c["mean"], "factor": factor, "surprises": c.get("run")}
 
 
-def _ensemble(c: Tensors) -> Ensemble:
-    return Ensemble(Member(c["state"], c.get("d_state")), c["run"], c.get("log_weights"))
+def _differentiated(c: Table) -> dict:
+    belief = _belief(c) if "factor" in c else _belief(c) | {"surprises": None}
+    return {"belief": belief, "slopes": _belief(_within("d_", c))}
 
 
-def _carry(c: Tensors, belief: object) -> Carry:
-    return Carry(
-        belief, c["total"], _fault(c), Clock(*c["clock"].unbind(1)) if "clock" in c else None
-    )
+def _ensemble(c: Table) -> dict:
+    members = {"state": c["state"], "slopes": c.get("d_state")}
+    return {"members": members, "surprises": c["run"], "log_weights": c.get("log_weights")}
 
 
-def _filter(c: Tensors) -> Carry | SampledCarry:
+def _carry(c: Table, belief: dict) -> dict:
+    clock = _columns(c["clock"], 1, "crossed step tries most_tries") if "clock" in c else None
+    return {"belief": belief, "log_likelihood": c["total"], "fault": _fault(c), "clock": clock}
+
+
+def _filter(c: Table) -> dict:
     one = _ensemble if "keys" in c else _differentiated if "d_mean" in c else _belief
-    belief: object = (
-        Pair(one(c), one(_within("shadow.", c)), c["theta"]) if "theta" in c else one(c)
-    )
+    belief = one(c)
+    if "theta" in c:
+        belief = {"own": belief, "shadow": one(_within("shadow.", c)), "theta": c["theta"]}
     if "matrix" in c:
-        belief = Learning(
-            _ensemble(c), *_take(c, "psi average matrix scores count resets usual worst")
-        )
-    return SampledCarry(belief, c["keys"], _fault(c)) if "keys" in c else _carry(c, belief)
+        names = "psi average information=matrix scores seen=count left_box=resets usual worst"
+        belief = {"particles": belief, **_taken(c, names)}
+    if "keys" in c:
+        return {"belief": belief, "keys": c["keys"], "fault": _fault(c)}
+    return _carry(c, belief)
 
 
-def _rows(c: Tensors) -> Row:
-    since, time, moves, number = c["rows.when"].unbind(2)
-    inputs = c.get("rows.held"), c.get("rows.input"), c.get("rows.slope")
-    return Row(since, time, moves, number, c["rows.y"], *inputs)
+def _rows(c: Table) -> Table:
+    rows = _within("rows.", c)
+    return _columns(rows.pop("when"), 2, "since time moves number") | rows
 
 
-def _handover(c: Tensors) -> Handover:
-    if not (after := _within("next.", c)):
-        return Handover(c["handover_step"])
+def _handover(c: Table) -> dict:
+    after = _within("next.", c)
+    if not after:
+        return {"step": c["handover_step"]}
     values = _within("@", after)
-    frozen = Frozen(values.pop("param_history"), values.pop("param_factor"), values)
-    return Handover(c["handover_step"], frozen, _filter(after))
+    frozen = {"center": values.pop("param_history"), "factor": values.pop("param_factor")}
+    return {
+        "step": c["handover_step"],
+        "frozen": frozen | {"values": values},
+        "filter": _filter(after),
+    }
 
 
-def _jackknife(c: Tensors) -> JackknifeCarry:
-    refit = Refit(
-        penalty=Penalty(*_take(c, "@guess @scale @stiffness @pull @prior @curvature @low @high")),
-        psi=c["psi"],
-        extra_curvature=torch.zeros_like(c["information"]),
-        stretch=c["@stretch"],
-        fitted=c["#fitted"],
-        agreed=torch.zeros_like(c["#fitted"]),
-        flat=c["#flat"],
-        effort=Effort(c.get("#budget")),
+def _jackknife(c: Table) -> dict:
+    own = _within("@", c)
+    totals = _within("#", c)
+    penalty = "center=guess scale stiffness variance_penalty=pull prior curvature low high"
+    refit = _taken(totals, "fitted flat") | {
+        "penalty": _taken(own, penalty),
+        "psi": c["psi"],
+        "extra_curvature": c["information"].new_zeros(c["information"].shape),
+        "stretch": own["stretch"],
+        "agreed": totals["fitted"] & False,
+        "effort": {"budget": totals.get("budget")},
+    }
+    belief = {"filter": _differentiated(c), "surprises": c.get("surprises")}
+    progress = _taken(totals, "seen=count refits") | {
+        "carry": _carry(c, belief | _taken(c, "psi information")),
+        "refit": refit,
+        "groups": {"gradient": totals["sums"][..., -1], "information": totals["sums"][..., :-1]},
+        "held": _rows(c) if "rows.y" in c else None,
+    }
+    readings = _columns(
+        totals["tallies"], 1, "readings repeats resolution low high last mean squares"
     )
-    carry = _carry(
-        c, Estimating(_differentiated(c), c["psi"], c["information"], c.get("surprises"))
-    )
-    groups, held = (
-        Terms(c["#sums"][..., -1], c["#sums"][..., :-1]),
-        _rows(c) if "rows.y" in c else None,
-    )
-    readings, recent = Tally(*c["#tallies"].unbind(1)), c["watch.recent"]
-    return JackknifeCarry(
-        Progress(carry, refit, groups, c["#count"], c["#refits"], held),
-        readings._replace(high=-readings.high),
-        c["#cov"],
-        Watch(recent[..., :-1], recent[..., -1], *c["watch.sums"].unbind(1)),
-        _handover(c),
-    )
+    watch = {"errors": c["watch.recent"][..., :-1], "leverage": c["watch.recent"][..., -1]}
+    return {
+        "progress": progress,
+        "readings": readings | {"high": -readings["high"]},
+        "cov": totals["cov"],
+        "watch": watch | _columns(c["watch.sums"], 1, "products pairs"),
+        "handover": _handover(c),
+    }
 
 
-def _method(c: Tensors) -> object:
+def _method(c: Table) -> dict:
     if "#tallies" in c:
         return _jackknife(c)
     if "members" in c:
-        statistics = Statistics(*_take(c, "members center cov rows bias square spread"))
-        rest = _take(c, "first first_cov fitted scale log_weight count slid agreed q")
-        return TrajectoryCarry(Lanes(statistics, *rest), _rows(c), _handover(c))
+        statistics = _taken(c, "members center cov rows bias square spread")
+        lanes = _taken(c, "first first_cov fitted scale log_weight seen=count slid agreed q")
+        return {
+            "lanes": lanes | {"statistics": statistics},
+            "window": _rows(c),
+            "handover": _handover(c),
+        }
     if "#rows" in c:
-        after = _filter(c) if "keys" in c else None
-        return Moments(c["#sums"], c["#rows"], after if isinstance(after, SampledCarry) else None)
-    return Fitted(c["#psi"], c["#cov"], _filter(c)) if "#psi" in c else _filter(c)
+        return _taken(c, "sums=#sums rows=#rows") | {"filter": _filter(c) if "keys" in c else None}
+    return _taken(c, "psi=#psi cov=#cov") if "#psi" in c else _filter(c)
 
 
-def state(
-    _identity: dict[str, object],
-    _batch: torch.Size,
-    _position: Tensors,
-    _carry: Tensors,
-    _calendar: Calendar | None,
-) -> State:
-    position = Position(_position["time"], _position["row"], _position.get("input"))
-    carry = map_tensors(Tensor.contiguous, _method(_carry))
-    return State(_identity, _batch, position, _position["log_likelihood"], carry, _calendar)
+def _state(state: dict | None) -> dict | None:
+    if state is None:
+        return None
+    old = state["_position"]
+    return state | {
+        "_position": _taken(old, "time rows=row") | {"input": old.get("input")},
+        "_log_likelihood": old["log_likelihood"],
+        "_carry": _method(state["_carry"]),
+    }
 
 
-def findings(series: Tensors) -> Findings:
-    details = {k: v for k, v in series.items() if not k.startswith("mode.")}
-    known = details.pop("log_likelihood"), details.pop("status"), details.pop("weak", None)
-    return Findings(*known, details, _within("mode.", series))
+def upgrade(tree: dict[str, Any]) -> dict[str, Any]:
+    if "state" in tree:
+        return {"state": _state(tree["state"])}
+    info, history, series, estimates, state = tree["result"]
+    details = {name: v for name, v in series.items() if not name.startswith("mode.")}
+    findings = {
+        "log_likelihood": details.pop("log_likelihood"),
+        "status": details.pop("status"),
+        "unidentified": details.pop("weak", None),
+        "details": details,
+        "modes": _within("mode.", series),
+    }
+    origin = tree.get("origin")
+    return {
+        "result": [info, history, findings, estimates, _state(state)],
+        "origin": origin and origin | {"state": _state(origin["state"])},
+    }

@@ -11,17 +11,18 @@ from torch import Tensor
 from .._arguments import Numbers, Params, Times, check_count
 from .._data.data import Data, Inputs
 from .._data.events import Events
-from .._driver.algorithm import pose_for, solve
+from .._driver.algorithm import pose_for
 from .._driver.method import Method
 from .._driver.rerun import result_of
 from .._errors import FilterWarning, warn
+from .._model.checks import defines
 from .._ops.batches import as_series, choose, for_each
-from .._ops.factors import diagonal
 from .._ops.gaussian import LOG_TWO_PI, wrap
 from .._ops.nested import Tensors
 from .._progress import progress
 from .._results.diagnostics import Z95, series_index
 from .._results.state import State
+from .._results.tables import tails
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,6 +60,8 @@ class Backtest:
     """NaN beyond the data, or where the fit had failed."""
     predicted_std: Tensor
     """With the observation noise."""
+    _bands: Tensor
+    """The readings' own 95% intervals, `(series, origins, horizons, 2, m)`."""
     _y: Tensor
     _times: Tensor
     _names: tuple[str, ...]
@@ -68,17 +71,17 @@ class Backtest:
         from .._results.checks_plots import plot_forecasts
 
         index = series_index(series, self.predicted.shape[:-3])
-        mean, std = (
-            v.reshape(-1, *v.shape[-3:])[index] for v in (self.predicted, self.predicted_std)
-        )
-        times, forecasts = self._times[index], {}
-        for k, horizon in enumerate(self.horizons):
-            forecasts[horizon] = (
+        mean = self.predicted.reshape(-1, *self.predicted.shape[-3:])[index]
+        times = self._times[index]
+        forecasts = {
+            horizon: (
                 times[(self.origins + horizon).clamp(max=len(times) - 1)],
                 mean[:, k],
-                std[:, k],
+                self._bands[index, :, k],
             )
-        return plot_forecasts((times, self._y[index]), forecasts, self._names)
+            for k, horizon in enumerate(self.horizons)
+        }
+        return plot_forecasts(times, self._y[index], forecasts, self._names)
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.4g}".format)
@@ -97,30 +100,34 @@ def _naive(y: Tensor, origins: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
 
 def _forecasts(
     method: Method, data: Data, params: Params | None, origins: list[int], ahead: int
-) -> tuple[Tensor, Tensor]:
-    """`(series, origins, ahead, m)`. A stream takes in only the rows since the last origin."""
+) -> Tensor:
+    """`(series, origins, ahead, 4, m)`: the mean, its deviation, and the ends of the 95% interval.
+
+    A stream takes in only the rows since the last origin.
+    """
     state: State | None = None
-    found, seen = [], 0
+    found = []
+    seen = 0
     for origin in progress(origins, "origins"):
         problem = pose_for(method, data.during(seen, origin + 1), params, state)
         problem.streaming = True
-        result, later = (
-            result_of(method, problem, "none", "ignore"),
-            data.during(origin + 1, origin + 1 + ahead),
-        )
-        assert result.state is not None
+        result = result_of(method, problem, "none", "ignore")
+        later = data.during(origin + 1, origin + 1 + ahead)
         blank = replace(later, y=later.y * torch.nan, remarks=None)
-        history = solve(
-            method, problem.continued(blank, result.state), "predicted", "predicted_cov"
-        ).history
-        if "predicted" not in history:
-            raise ValueError("A backtest needs readings that have a mean and a variance.")
-        both = torch.stack([history["predicted"], diagonal(history["predicted_cov"]).sqrt()], 1)
-        both = torch.nn.functional.pad(both, (0, 0, 0, ahead - both.shape[2]), value=torch.nan)
-        found.append(choose(result.failed.flatten(), torch.nan, both))
-        state, seen = (result.state, origin + 1) if method._online else (None, 0)
-    mean, std = torch.stack(found, 2).unbind(1)
-    return mean, std
+        forecast = result._served.forecast(result, blank, "ignore")
+        try:
+            moments = [forecast._flat(name)[:, :, None] for name in ("predicted", "predicted_std")]
+        except AttributeError:
+            raise ValueError("A backtest needs readings that have a mean and a variance.") from None
+        rows = torch.cat([*moments, forecast._predicted_quantiles(tails(0.95), slice(None))], 2)
+        rows = torch.nn.functional.pad(
+            rows, (0, 0, 0, 0, 0, ahead - rows.shape[1]), value=torch.nan
+        )
+        found.append(choose(result.failed.flatten(), torch.nan, rows))
+        if method._online:
+            state = result.state
+            seen = origin + 1
+    return torch.stack(found, 1)
 
 
 @torch.no_grad()
@@ -139,7 +146,8 @@ def backtest(
 ) -> Backtest:
     """Forecast from rolling origins, with nothing but the rows up to each, and score the forecasts.
 
-    Each is scored as a Gaussian with its mean and variance. The naive one is the last reading.
+    Each is scored as a Gaussian with its mean and variance, but for the coverage of readings that
+    have a law of their own. The naive forecast is the last reading.
 
     Args:
         method: An online method runs once, as a stream. Any other is fitted at each origin.
@@ -179,10 +187,9 @@ def backtest(
         torch.arange(first - 1, length - min(horizons), every, device=data.y.device),
     )
     with method._showing(None):
-        mean, std = (
-            v[:, :, [h - 1 for h in horizons]]
-            for v in _forecasts(method, data, params, origins.tolist(), max(horizons))
-        )
+        found = _forecasts(method, data, params, origins.tolist(), max(horizons))
+    found = found[:, :, [h - 1 for h in horizons]]
+    mean, std, lower, upper = found.unbind(3)
     readings = for_each(as_series(data.y, whole.batch, 2), whole.count)
     if (
         data.remarks is not None
@@ -203,6 +210,10 @@ def backtest(
             lost + int((truth.isfinite() & mean[:, :, k].isnan()).sum()),
         )
         every_score = scores(wrap(truth - mean[:, :, k], angles), std[:, :, k])
+        if defines(whole.model, "observation_dist"):  # such readings are far from Gaussian
+            every_score["coverage"] = ((lower[:, :, k] <= truth) & (truth <= upper[:, :, k])).to(
+                std
+            )
         every_score |= {
             f"naive_{name}": v.where(spread.isfinite(), torch.nan)
             for name, v in scores(wrap(truth - last, angles), spread).items()
@@ -227,6 +238,7 @@ def backtest(
         horizons,
         mean.reshape(*whole.batch, *mean.shape[1:]),
         std.reshape(*whole.batch, *std.shape[1:]),
+        _bands=found[:, :, :, 2:],
         _y=readings,
         _times=for_each(whole.grid.times, whole.count),
         _names=whole.system.observed,

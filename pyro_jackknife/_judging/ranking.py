@@ -9,8 +9,9 @@ from torch import Tensor
 
 from .._arguments import listed, names_of
 from .._driver.rerun import Rerun
-from .._fitting.starts import with_offset
+from .._estimators.base import Estimator
 from .._ops.batches import for_each
+from .._results.mixture import Mixture
 from .._results.result import Result
 
 if TYPE_CHECKING:
@@ -28,45 +29,41 @@ class Scored(NamedTuple):
 def scored(name: str, fit: Result) -> Scored:
     if not isinstance(fit, Result) or fit._info.kind != "filtered":
         raise TypeError(f"`{name}` must be the result of a run, and not smoothed or a forecast.")
+    if isinstance(fit._source, Mixture):
+        raise TypeError(f"`{name}` is a pool of draws, which has no maximum to penalise.")
     run: Rerun = fit._source.run_of()
-    problem, method, total = run.problem, run.method, fit._findings.log_likelihood.detach()
+    problem = run.problem
+    method = run.method
     if run.state is not None or any(getattr(method, k, None) for k in ("drifting", "forgetting")):
         raise ValueError(
             f"`{name}` continues a stream, or lets its unknowns change, so it has no one "
             "likelihood to penalise. Compare its forecasts with pj.backtest."
         )
-    if method._online and fit._estimates.layout:  # its own is a sum over changing estimates
+    total = fit._findings.log_likelihood.detach()
+    if method._online and fit._posterior.layout:  # its own is a sum over changing estimates
         values = {k: v.nan_to_num(1.0)[None] for k, v in fit.params.items()}
         total = (
-            run.step_log_likelihoods(values)
-            .sum(-1)
-            .flatten()
+            run.filtered_at(values)
+            .log_likelihood.flatten()
             .where(~fit.failed.flatten(), -torch.inf)
         )
-    trace, population = problem.system.trace, fit._estimates.population
-    offset = method._needs.unset and not (
-        method._needs.noise_free or method._needs.draws or population
-    )
-    layout = (with_offset(problem) if offset else problem.estimands).layout
-    start = (
-        "estimated"
-        if layout.size > problem.estimands.layout.size
-        or trace.reads("initial_mean") & problem.estimands.keys()
-        else "known"
-    )
-    if "initial_cov" in trace and not trace.reads("initial_cov") & problem.estimands.keys():
-        spread = trace.run(
-            "initial_cov", problem.p.constants[0], {k: v[0] for k, v in problem.p.values.items()}
-        )
-        start = "given a distribution" if start == "known" and spread.any() else start
+    trace = problem.system.trace
+    layout = (
+        method._estimands(problem) if isinstance(method, Estimator) else problem.estimands
+    ).layout
+    start = "known"
+    if layout != problem.estimands.layout or trace.reads("initial_mean") & problem.estimands.keys():
+        start = "estimated"
+    elif "initial_cov" in trace and not trace.reads("initial_cov") & problem.estimands.keys():
+        values = {k: v[0] for k, v in problem.p.values.items()}
+        if trace.run("initial_cov", problem.p.constants[0], values).any():
+            start = "given a distribution"
+    population = fit._posterior.population
     if population is not None:
-        return Scored(total, 0, population.layout.size, start)
-    pooled = getattr(method, "shared", ())
-    shared = len(
-        layout.places(
-            listed(pooled == "all" or pooled, layout.public.slices.keys() - {"initial_mean"})
-        )
-    )
+        free = [block.size for block in population.layout if block.name not in problem.held]
+        return Scored(total, 0, sum(free), start)
+    names = listed(getattr(method, "shared", ()), layout.public.slices.keys() - {"initial_mean"})
+    shared = len(layout.places(names))
     return Scored(total, layout.size - shared, shared, start)
 
 

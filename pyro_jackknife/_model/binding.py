@@ -77,7 +77,7 @@ def _solved_exactly(
     )
 
 
-def _recorded(
+def recorded(
     model: StateSpaceModel,
     params: Params,
     needs: Needs,
@@ -123,7 +123,7 @@ def bind(
             raise ModelError(f"The model has both `{method}` and `{attribute}`. Keep one of them.")
     if kind == "flow" and solver.name is not None and defines(model, "drift"):
         kind = "drift"
-    values, recording = _recorded(model, params or {}, needs, device, kind, time)
+    values, recording = recorded(model, params or {}, needs, device, kind, time)
     trace, constants, reserved, checked = recording
     draws = bool(trace.sites()) and not needs.noise_free
     vetted = {"initial_cov", "observation_cov"} <= checked.keys()

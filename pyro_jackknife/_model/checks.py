@@ -1,8 +1,8 @@
 """Checks on what a model declares and returns, with errors that state the fix."""
 
-import dis
 import functools
 import inspect
+import math
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import names_of
-from .._errors import FilterWarning, ModelError, warn
+from .._errors import ModelError
 from .._ops.batches import on_host
 from .base import StateSpaceModel
 
@@ -139,38 +139,27 @@ def takes(model: StateSpaceModel, method: str, count: int) -> bool:
         return False
 
 
-@functools.lru_cache(maxsize=256)
-def _code_reads(kind: type, name: str) -> bool:
-    members = [v for cls in kind.__mro__ for v in vars(cls).values()]
-    codes = [getattr(getattr(v, "fget", v), "__code__", None) for v in members]
-    return any(
-        i.opname == "LOAD_ATTR" and i.argval == name
-        for code in codes
-        if code is not None and name in code.co_names
-        for i in dis.get_instructions(code)
-    )
-
-
-def _declared(model: StateSpaceModel, name: str) -> object:
-    """A declaration, unless the model's own code reads it, and so has its own meaning for it."""
-    value = vars(model).get(name, getattr(type(model), name, None))
-    return None if value is None or _code_reads(type(model), name) else value
-
-
 def declared_interval(model: StateSpaceModel) -> float | None:
-    value = _declared(model, "transition_interval")
-    return float(value) if isinstance(value, int | float) and value > 0 else None
+    """The time that one step of `transition` takes, if the model says."""
+    if "transition_interval" in vars(model)["_pyro_params"] | vars(model)["_pyro_samples"]:
+        raise ModelError("`transition_interval` cannot be an unknown. Give it a number.")
+    value = getattr(model, "transition_interval", None)
+    if value is None:
+        return None
+    number = isinstance(value, int | float) or getattr(value, "ndim", None) == 0
+    if not (number and 0 < value < math.inf):
+        raise ModelError(
+            f"`transition_interval` must be the time that one step takes, above 0, not {value!r}."
+        )
+    return float(value)
 
 
 def declared_accumulators(model: StateSpaceModel) -> tuple[str, ...]:
-    value = _declared(model, "accumulators")
-    names = (value,) if isinstance(value, str) else value if isinstance(value, tuple | list) else ()
-    if not all(isinstance(name, str) for name in names):
-        return ()
-    if strangers := [name for name in names if name not in model.states]:
-        warn(
-            f"`accumulators` lists {names_of(strangers)}, but the states are "
-            f"{names_of(model.states)}. So no state restarts from zero.",
-            FilterWarning,
+    value = vars(model).get("accumulators", getattr(type(model), "accumulators", None)) or ()
+    names = tuple(value) if isinstance(value, tuple | list) else (value,)
+    if not all(name in model.states for name in names):
+        raise ModelError(
+            f"`accumulators` lists {names_of(names)}, but it must name states, and those are "
+            f"{names_of(model.states)}."
         )
-    return () if strangers else tuple(names)
+    return names

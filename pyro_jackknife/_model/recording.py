@@ -20,7 +20,7 @@ from .._trace.laws import Site, site_of
 from .._trace.recorder import PRIOR, Recorder
 from .._trace.trace import Argument, ModelTrace
 from .base import StateSpaceModel, outputs_of
-from .checks import check_shape, defines, takes
+from .checks import check_shape, defines
 from .values import Needs, Values, is_set
 
 Listener = Recorder | LogChecker
@@ -149,7 +149,7 @@ def _perform(recorder: Listener, values: Values, kind: str) -> Recording:
     arguments = (t, x, Argument.STEP) if kind == "flow" else (t, x)
     step = _Statements() if kind == "transition" else None
     check_shape(kind, recorder.keep(kind, call(kind, *arguments, draws=step)), n, "states")
-    if step and step.sites and needs.draws and takes(model, "proposal", 3 + (k > 0)):
+    if step and step.sites and needs.draws and defines(model, "proposal"):
         call("proposal", t, x, Argument.READING, draws=(guide := _Statements()))
         _record_proposal(recorder, guide, step)
     if needs.events:

@@ -42,16 +42,15 @@ def select(tree: T, index: Tensor) -> T:
     return map_tensors(lambda v: v if v.shape[0] == 1 else v.index_select(0, index), tree)
 
 
-def assign(whole: T | None, index: Tensor, part: T, count: int) -> T:
-    """Write the rows of some series in place. A tensor that `whole` lacks starts as zeros."""
+def put(whole: T | None, index: Tensor, part: T, count: int | None = None) -> T:
+    """A copy with new rows for some series, whose `index` is in order.
+
+    A tensor that `whole` lacks has `count` rows, of which the others are zero.
+    """
     flat = flatten(whole)
     for key, v in flatten(part).items():
-        if key not in flat:
-            flat[key] = v.new_zeros(count, *v.shape[1:])
-        if (own := flat[key]).shape == v.shape and count == 1:  # quicker than any indexing
-            own.copy_(v)
-        else:
-            own[index] = v
+        own = flat[key] if key in flat else v.new_zeros(count or len(v), *v.shape[1:])
+        flat[key] = v.clone() if len(own) == len(index) else own.index_copy(0, index, v)
     return unflatten(flat)
 
 

@@ -245,6 +245,12 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
+def inflated(cov: Tensor, inflation: Tensor) -> Tensor:
+    """Covariances `(..., p, p)` with each variance times a factor, and the same correlations."""
+    root = inflation.sqrt()
+    return cov * root[..., None] * root[..., None, :]
+
+
 def masked(cov: Tensor, present: Tensor) -> Tensor:
     """Covariances `(..., m, m)` with the identity's rows and columns where `present` is 0."""
     return cov * present[..., None] * present[..., None, :] + torch.diag_embed(1 - present)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 Evaluate = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 """`(theta, which problems) -> (cost, gradient, information)`."""
-RIVAL = 6.0
-"""How much worse, in log-likelihood, a minimum may be and still count as a rival of the best."""
+REJECTED = 6.0
+"""A local optimum that is so much worse in log-likelihood than the best has no claim."""
 _NEGLIGIBLE = 1e-7
 """A gain in log-likelihood that moves no estimate by a thousandth of its standard error."""
 _FIRST_DAMPING, _MOST_DAMPING = 1e-3, 1e12
@@ -32,7 +32,9 @@ class Search(NamedTuple):
     """Whether the last two gradients correct the information, which is only an expectation."""
 
 
-class Fit(NamedTuple):
+class Minimum(NamedTuple):
+    """Where each of a batch of searches ended."""
+
     theta: Tensor
     cost: Tensor
     """Infinite where the start was not finite."""
@@ -40,20 +42,13 @@ class Fit(NamedTuple):
     information: Tensor
     converged: Tensor
 
-    def take(self, index: Tensor) -> "Fit":
-        return Fit(*(v.index_select(0, index) for v in self))
+    def take(self, index: Tensor) -> "Minimum":
+        return Minimum(*(v.index_select(0, index) for v in self))
 
-    def put(self, index: Tensor, others: "Fit") -> None:
-        for whole, part in zip(self, others, strict=True):
-            whole[index] = part
+    def replaced(self, index: Tensor, others: "Minimum") -> "Minimum":
+        return Minimum(*(v.index_copy(0, index, new) for v, new in zip(self, others, strict=True)))
 
-    def improve(self, index: Tensor, others: "Fit") -> None:
-        """Replace some problems' fits, in place, by other ones where those are cheaper."""
-        better = others.cost < self.cost[index] - _TIE
-        for whole, part in zip(self, others, strict=True):
-            whole[index[better]] = part[better]
-
-    def best_of(self, count: int) -> "Fit":
+    def best_of(self, count: int) -> "Minimum":
         """The cheapest in each run of `count` problems; the earliest wins a near tie."""
         cost = self.cost.view(-1, count)
         near = cost <= cost.amin(1, keepdim=True) + _TIE
@@ -140,7 +135,7 @@ def levenberg_marquardt(
     bounds: tuple[Tensor, Tensor] | None = None,
     shared: Tensor | None = None,
     watch: Callable[[Iterable[int]], Iterable[int]] = iter,
-) -> Fit:
+) -> Minimum:
     """Minimise from `(B, p)`. No coordinate moves more than `limit` in a step.
 
     With a mask of `shared` coordinates, the batch is a single problem. `watch` wraps the count of
@@ -154,7 +149,7 @@ def levenberg_marquardt(
         sound = (cost + gradient.sum(1) + information.sum((1, 2))).isfinite()
         return torch.where(sound, cost, torch.inf), gradient, information
 
-    fit = Fit(
+    fit = Minimum(
         start.clone(), *evaluated(start, everyone), torch.zeros_like(everyone, dtype=torch.bool)
     )
     lanes = everyone[fit.cost.isfinite()]

@@ -42,13 +42,13 @@ def moments(samples: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 def weighted_quantiles(samples: Tensor, weights: Tensor | None, levels: Tensor) -> Tensor:
-    """`(B, levels, n)` from `(B, N, n)` samples."""
+    """`(B, levels, n)` from `(B, N, n)` samples. Those that are NaN count for nothing."""
     ordered, order = samples.mT.sort(-1)
     shares = (
         torch.ones_like(ordered)
         if weights is None
         else weights[:, None].expand_as(ordered).gather(-1, order)
     )
-    totals = shares.cumsum(-1)
+    totals = (shares * ~ordered.isnan()).cumsum(-1)
     places = torch.searchsorted(totals, (levels.clamp(min=1e-30) * totals[..., -1:]).contiguous())
     return ordered.gather(-1, places.clamp(max=samples.shape[1] - 1)).mT

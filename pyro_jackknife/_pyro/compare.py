@@ -19,7 +19,7 @@ from .._filters.base import Filter
 from .._filters.kalman import UKF
 from .._model.base import StateSpaceModel
 from .._ops.random import seeded
-from .posterior import Posterior, bayesian_filter, by_jackknife, by_nuts, by_svi
+from .runs import Sampled, bayesian_filter, by_jackknife, by_nuts, by_svi
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,7 +89,7 @@ class Comparison:
         return self.table.to_string(float_format="{:.4g}".format, na_rep="")
 
 
-def _table(found: dict[str, Posterior], seconds: dict[str, float]) -> "pd.DataFrame":
+def _table(found: dict[str, Sampled], seconds: dict[str, float]) -> "pd.DataFrame":
     import pandas as pd
 
     rows = {}
@@ -151,8 +151,8 @@ def compare(
         functools.partial(made.pyro_model, y, times, inputs, **options)  # type: ignore[arg-type]
         for made in (UKF(**method._options()) if sampled else method, method)
     )
-    start: Posterior
-    runs: dict[str, Callable[[], Posterior]] = {
+    start: Sampled
+    runs: dict[str, Callable[[], Sampled]] = {
         "jackknife": lambda: by_jackknife(program, 4000),
         "svi": lambda: by_svi(program, 4000, svi_steps),
         "particle_mh" if sampled else "nuts": lambda: by_nuts(
@@ -166,6 +166,4 @@ def compare(
             began = time.perf_counter()
             found[name] = run()
             seconds[name] = time.perf_counter() - began
-    return Comparison(
-        _table(found, seconds), {name: posterior.draws for name, posterior in found.items()}
-    )
+    return Comparison(_table(found, seconds), {name: run.draws for name, run in found.items()})

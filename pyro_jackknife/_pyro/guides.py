@@ -10,12 +10,17 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoMultivariateNormal, init_to_median
 from torch import Tensor
 from torch.distributions import biject_to
+from torch.nn.functional import pad
 
 from .._arguments import check_count, check_number, names_of
 from .._errors import FilterError, ModelError
+from .._fitting.penalty import quadratic
+from .._fitting.search import ranked
 from .._fitting.subsets import at_least, delete_d, jackknife_cov
 from .._model.sites import is_owned, own
-from .._ops.factors import symmetric_factor
+from .._ops.factors import scaled_inverse, symmetric_factor
+from .._ops.least_squares import Minimum
+from .._ops.nested import map_tensors
 from .._ops.random import seeded
 from .._results.result import Result
 from .target import Point, Target, bfgs, check_model
@@ -94,20 +99,28 @@ class AutoJackknife(_OwnNames):
         self._members, self._fraction, self._seed = members, fraction, seed
 
     def _mode(self, target: Target) -> tuple[Tensor, Point, Tensor]:
-        start = target.start()
-        best = bfgs(target, start, None, 1e-3, 500)
+        """The best of the optima that its starts lead to, by BFGS: it has no information."""
+        starts = [target.start()]
         if target.open_loop:
             # A trajectory that is far off fits a short stretch more easily, so it is led in.
-            z = start
+            z = starts[0]
             for share in (0.2, 0.4, 0.7):
                 z = bfgs(functools.partial(target, share=share), z, None, 0.02, 60)[0]
-            best = min(best, bfgs(target, z, None, 1e-3, 500), key=lambda found: found[1].cost)
-        if best[1].cost == torch.inf:
+            starts.append(z)
+        ends = [bfgs(target, z, None, 1e-3, 500) for z in starts]
+        minima = [
+            Minimum(z, z.new_tensor(at.cost), at.gradient, scaled_inverse(inverse), z[0].isfinite())
+            for z, at, inverse in ends
+        ]
+        penalty = quadratic(starts[0][None], torch.ones_like(starts[0][None]))
+        stacked = map_tensors(lambda *v: torch.stack(v)[None], *minima)
+        best = ranked(stacked, penalty, penalty.scale > 0).best
+        if best.cost == torch.inf:
             raise FilterError(
                 "The model's density is not finite at the start. Give a better one with "
                 "init_loc_fn=."
             )
-        return best
+        return next(end for end in ends if torch.equal(end[0], best.theta[0]))
 
     def fit(self, *args: object, **kwargs: object) -> "AutoJackknife":
         """Fit to the model's arguments. Its own parameters are set to their best values too."""
@@ -231,7 +244,7 @@ def _init(values: dict[str, Tensor], site: Any) -> Tensor:
 def init_to_result(result: Result) -> Callable:
     """An `init_strategy` for NUTS, or a guide's `init_loc_fn`. Other sites start at medians."""
     values = result.params
-    if result._estimates.population is not None:
+    if result._posterior.population is not None:
         values = result.population._method._hierarchy().start(result)
     return functools.partial(_init, {k: v.detach() for k, v in values.items()})
 
@@ -239,22 +252,12 @@ def init_to_result(result: Result) -> Callable:
 class _ResultGuide(_OwnNames):
     def __init__(self, model: Callable, result: Result) -> None:
         super().__init__(model, init_loc_fn=init_to_result(result))
-        if result._estimates.population is not None:
+        if result._posterior.population is not None:
             result = cast(Result, result.population._typical)
-        estimates = result._estimates
-        # Small steps along the error's directions give the covariance in the sites' coordinates.
-        steps = (
-            _SMALL * symmetric_factor(estimates.cov).permute(2, 0, 1)
-            if estimates.layout
-            else estimates.center[:0, None]
-        )
-        around = (
-            estimates.layout.decode(
-                estimates.center + torch.nn.functional.pad(steps, (0, 0, 0, 0, 1, 0))
-            )
-            if estimates.layout
-            else {}
-        )
+        posterior = result._posterior
+        # Small steps along the errors' directions give the covariance in the sites' coordinates.
+        steps = _SMALL * posterior.factor().permute(2, 0, 1)
+        around = posterior.layout.decode(posterior.center + pad(steps, (0, 0, 0, 0, 1, 0)))
         self._around = {k: result._shaped(v, 1) for k, v in around.items()}
         self._names, self._series = tuple(result.params), result._info.batch.numel()
 

@@ -1,1 +1,1 @@
-"""What a method returns: the result, its estimates, diagnostics and plots."""
+"""What a method returns: the result, its posterior, diagnostics and plots."""

@@ -16,23 +16,28 @@ _SIGNIFICANCE = 0.002
 _MATERIAL = 0.2
 """A mean square nearer 1 than this changes the intervals by under a tenth, however significant."""
 Z95 = 1.959964
+"""The standard normal's 97.5% point."""
 
 
 def autocorrelations(innovations: Tensor, lags: int) -> tuple[Tensor, Tensor]:
     """About zero, `(..., lags, m)` from `(..., T, m)` with NaNs; and the pairs behind each."""
-    present, z = (~innovations.isnan()).to(innovations.dtype), innovations.nan_to_num()
+    present = (~innovations.isnan()).to(innovations.dtype)
+    z = innovations.nan_to_num()
+
+    def lagged(v: Tensor) -> Tensor:
+        sums = [(v[..., k:, :] * v[..., :-k, :]).sum(-2) for k in range(1, lags + 1)]
+        return torch.stack(sums, -2)
+
     square = (z * z).sum(-2, keepdim=True) / present.sum(-2, keepdim=True)
-    products, pairs = (
-        torch.stack([(v[..., k:, :] * v[..., :-k, :]).sum(-2) for k in range(1, lags + 1)], -2)
-        for v in (z, present)
-    )
-    return (products / (pairs * square)).nan_to_num(), pairs
+    pairs = lagged(present)
+    return (lagged(z) / (pairs * square)).nan_to_num(), pairs
 
 
 def portmanteau(correlation: Tensor, pairs: Tensor) -> Tensor:
-    """The p-value `(...,)` of autocorrelations `(..., lags, m)`, given the pairs behind each."""
-    statistic, freedom = (pairs * correlation**2).sum((-2, -1)), (pairs > 0).sum((-2, -1))
-    return torch.special.gammaincc(freedom.clamp(min=1).to(statistic.dtype) / 2, statistic / 2)
+    """Box and Pierce's p-value `(...,)` of autocorrelations `(..., lags, m)` and their pairs."""
+    statistic = (pairs * correlation**2).sum((-2, -1))
+    freedom = (pairs > 0).sum((-2, -1)).clamp(min=1).to(statistic.dtype)
+    return torch.special.gammaincc(freedom / 2, statistic / 2)
 
 
 def whiteness(innovations: Tensor) -> Tensor:
@@ -61,12 +66,11 @@ class Diagnostics:
 
     def plot(self, series: int | tuple[int, ...] = 0) -> "Figure":
         """A figure of one series' innovations, their autocorrelation and their spread."""
-        from .plots import plot_innovations
+        from .checks_plots import plot_innovations
 
-        z = self.innovations.reshape(-1, *self.innovations.shape[-2:])[
-            series_index(series, self.ok.shape)
-        ]
-        return plot_innovations(z, autocorrelations(z, 2 * LAGS)[0], diagnose(z).verdict)
+        index = series_index(series, self.ok.shape)
+        z = self.innovations.reshape(-1, *self.innovations.shape[-2:])[index]
+        return plot_innovations(z, autocorrelations(z, 2 * LAGS)[0], Z95, diagnose(z).verdict)
 
     def __repr__(self) -> str:
         return self.verdict
@@ -83,38 +87,44 @@ def series_index(series: int | tuple[int, ...], batch: torch.Size) -> int:
         ) from None
 
 
+def _worst_lag(z: Tensor, p_value: Tensor) -> str:
+    """Of one series whose errors are correlated."""
+    every = autocorrelations(z, LAGS)[0]
+    worst = int(every.abs().argmax())
+    lag = worst // every.shape[1] + 1
+    named = f", lag-{lag} correlation {every.flatten()[worst]:.2f}" if lag > 1 else ""
+    return f"{named}, p = {p_value:.1g} over {LAGS} lags"
+
+
 def diagnose(innovations: Tensor, failed: Tensor | None = None) -> Diagnostics:
+    """Test the size of the errors `(*batch, T, m)` by chi-squared, and their correlation."""
     z = innovations.detach()
-    count = (~z.isnan()).sum((-2, -1))
+    count = (~z.isnan()).sum((-2, -1)).to(z.dtype)
     square = (z * z).nansum((-2, -1)) / count
     lagged = autocorrelations(z, 1)[0][..., 0, :]
     first = lagged.gather(-1, lagged.abs().argmax(-1, keepdim=True))[..., 0]
-    white, coverage = whiteness(z), (z.abs() <= Z95).sum((-2, -1)) / count.to(z.dtype)
-    below = torch.special.gammainc(count.to(z.dtype) / 2, count * square / 2)
-    unusable = (count < 2) | ~square.isfinite() | (False if failed is None else failed)
+    p_value = whiteness(z)
+    coverage = (z.abs() <= Z95).sum((-2, -1)) / count
+    below = torch.special.gammainc(count / 2, count * square / 2)
+    usable = (count >= 2) & square.isfinite() & (True if failed is None else ~failed)
     narrow = (below > 1 - _SIGNIFICANCE / 2) & (square > 1 + _MATERIAL)
     wide = (below < _SIGNIFICANCE / 2) & (square < 1 - _MATERIAL)
-    correlated = white < _SIGNIFICANCE
+    correlated = usable & (p_value < _SIGNIFICANCE)
     findings = {
-        "no usable fit": unusable,
-        "intervals too narrow (more noise than the model allows)": ~unusable & narrow,
-        "intervals too wide (less noise than the model assumes)": ~unusable & wide,
-        "errors correlated in time (the model misses some dynamics)": ~unusable & correlated,
+        "no usable fit": ~usable,
+        "intervals too narrow (more noise than the model allows)": usable & narrow,
+        "intervals too wide (less noise than the model assumes)": usable & wide,
+        "errors correlated in time (the model misses some dynamics)": correlated,
     }
     ok = ~torch.stack(list(findings.values())).any(0)
     if ok.dim():
         parts = [f"{int(v.sum())} with {k}" for k, v in findings.items() if v.any()]
         verdict = "; ".join([f"{int(ok.sum())} of {ok.numel()} series look right", *parts]) + "."
     else:
-        words = (
-            " and ".join(k for k, v in findings.items() if v) or "the prediction errors look right"
+        said = " and ".join(k for k, v in findings.items() if v)
+        verdict = (
+            f"{said.capitalize() or 'The prediction errors look right'}: mean square {square:.2f}, "
+            f"lag-1 correlation {first:.2f}{_worst_lag(z, p_value) if correlated else ''}, 95% "
+            f"intervals cover {coverage:.0%}."
         )
-        figures = f"mean square {square:.2f}, lag-1 correlation {first:.2f}"
-        if correlated and not unusable:
-            every = autocorrelations(z, LAGS)[0]
-            worst = int(every.abs().argmax())
-            lag = worst // every.shape[1] + 1
-            figures += f", lag-{lag} correlation {every.flatten()[worst]:.2f}" * (lag > 1)
-            figures += f", p = {white:.1g} over {LAGS} lags"
-        verdict = f"{words.capitalize()}: {figures}, 95% intervals cover {coverage:.0%}."
-    return Diagnostics(z, square, first, white, coverage, ok, verdict)
+    return Diagnostics(z, square, first, p_value, coverage, ok, verdict)

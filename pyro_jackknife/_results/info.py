@@ -1,4 +1,4 @@
-"""The parts of a result that are not history."""
+"""The parts of a result that are neither its history nor its posterior."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -20,21 +20,27 @@ class Info:
     states: tuple[str, ...]
     observed: tuple[str, ...]
     engine: str
-    kind: str = "filtered"
-    positive: tuple[str, ...] = ()
-    calendar: Calendar | None = None
-    complete: bool = True
+    kind: str
+    """`"filtered"`, `"smoothed"`, `"forecast"` or `"noise-free"`."""
+    positive: tuple[str, ...]
+    output_angles: tuple[bool, ...]
+    calendar: Calendar | None
+    complete: bool
     """False if `keep=` chose the history, so that the rest is not to be recomputed."""
+    gaussian_states: bool
+    """Whether the states' quantiles follow from `mean` and `std`."""
+    gaussian_readings: bool
+    """Whether the readings' quantiles follow from `predicted` and `predicted_std`."""
     notes: list[str] = field(default_factory=list)
-    sampled: bool = False
-    """Whether the states are samples, whose quantiles are not those of a Gaussian."""
 
 
 class Findings(NamedTuple):
-    """What holds for each series as a whole."""
+    """What holds for each series as a whole. Each tensor has a row for each series."""
 
     log_likelihood: Tensor
     status: Tensor
+    fixed: Tensors = {}
+    """The values that have no uncertainty. One that all series share has a single row."""
     unidentified: Tensor | None = None
     """Which coordinates the data do not determine."""
     details: Tensors = {}

@@ -9,16 +9,18 @@ from torch import Tensor
 from .._data.rows import Position
 from .._ops.batches import for_each
 from .._ops.nested import Tensors, flatten, map_tensors, tensors_in, unflatten
-from .estimates import Estimates
+from .posterior import DRAWS, Posterior
 from .result import Result
+from .state import State
 
 T = TypeVar("T")
 
 
 def _join(trees: list[T], counts: list[int]) -> T:
-    """Zeros stand in for what a piece never needed."""
-    groups, joined = [flatten(tree) for tree in trees], {}
-    for key, like in {k: v for group in groups for k, v in group.items()}.items():
+    """Along the axis of series. Zeros stand in for what a piece never needed."""
+    groups = [flatten(tree) for tree in trees]
+    joined = {}
+    for key, like in {key: v for group in groups for key, v in group.items()}.items():
         parts = [g[key] if key in g else like.new_zeros(1, *like.shape[1:]) for g in groups]
         pairs = zip(parts, counts, strict=True)
         joined[key] = torch.cat([for_each(v, n) if len(v) == 1 else v for v, n in pairs])
@@ -30,15 +32,15 @@ def _shared(whole: Tensor, parts: list[Tensor]) -> Tensor:
     return whole[:1] if all(len(v) == 1 and torch.equal(v, parts[0]) for v in parts) else whole
 
 
-def _padded(modes: Tensors, most: int) -> Tensors:
+def _padded_modes(modes: Tensors, most: int) -> Tensors:
     """A piece with fewer modes repeats its best, with no weight."""
     return {
-        k: torch.cat([v, *[v[:, :1] * (k != "weight")] * (most - v.shape[1])], 1)
-        for k, v in modes.items()
+        name: torch.cat([v, *[v[:, :1] * (name != "weight")] * (most - v.shape[1])], 1)
+        for name, v in modes.items()
     }
 
 
-def _waiting(position: Position, most: int) -> Position:
+def _padded_events(position: Position, most: int) -> Position:
     """With room for as many waiting events as any piece has."""
 
     def padded(v: Tensor) -> Tensor:
@@ -47,51 +49,45 @@ def _waiting(position: Position, most: int) -> Position:
     return position._replace(waiting=map_tensors(padded, position.waiting))
 
 
-def _estimates(parts: list[Estimates], counts: list[int]) -> Estimates:
-    fixed = _join([e.fixed for e in parts], counts)
-    fixed = {k: _shared(v, [e.fixed[k] for e in parts]) for k, v in fixed.items()}
-    merged = Estimates(fixed, parts[0].layout)
-    if merged.layout:
-        merged.center, merged.cov = _join([(e.center, e.cov) for e in parts], counts)
-    if any(e.skew is not None for e in parts):
-        skews = [torch.zeros_like(e.center) if e.skew is None else e.skew for e in parts]
-        merged.skew = _join(skews, counts)
-    if sizes := [e.draws.shape[1] for e in parts if e.draws is not None]:
-        merged.draws = torch.cat(
-            [
-                e.coordinates(sizes[0], 0).transpose(0, 1) if e.draws is None else e.draws
-                for e in parts
-            ]
-        )
-    return merged
+def _posterior(parts: list[Posterior], counts: list[int]) -> Posterior:
+    """If any piece has draws, the Gaussian ones are drawn from."""
+    if any(part.draws is not None for part in parts):
+        parts = [
+            part._replace(draws=part.coordinates(DRAWS, seed).transpose(0, 1))
+            if part.draws is None
+            else part
+            for seed, part in enumerate(parts)
+        ]
+    return _join(parts, counts)._replace(layout=parts[0].layout)
 
 
-def merge(pieces: list[Result], stack: bool = False) -> Result:
-    """Along the first batch axis, or with `stack` along a new one. The result has no source."""
-    first, counts = pieces[0], [piece._info.batch.numel() for piece in pieces]
-    own = first._info.batch
-    batch = torch.Size(
-        [len(pieces), *own] if stack else [sum(piece._info.batch[0] for piece in pieces), *own[1:]]
-    )
-    notes = list(dict.fromkeys(note for piece in pieces for note in piece.notes))
-    states, state = [piece._state for piece in pieces if piece._state is not None], None
+def _state(states: list[State], counts: list[int], batch: torch.Size) -> State | None:
+    """None if the pieces keep different numbers of modes, and so cannot go on as one stream."""
     lanes = {max(map(len, tensors_in(s._carry))) // n for s, n in zip(states, counts, strict=False)}
-    if len(lanes) == 1:  # pieces that keep different numbers of modes cannot go on as one stream
-        most = max([w.times.shape[1] for s in states if (w := s._position.waiting)], default=0)
-        position, total, carry = _join(
-            [(_waiting(s._position, most), s._log_likelihood, s._carry) for s in states], counts
-        )
-        state = replace(
-            states[0], _batch=batch, _position=position, _log_likelihood=total, _carry=carry
-        )
+    if len(lanes) != 1:
+        return None
+    most = max([s._position.waiting.times.shape[1] for s in states if s._position.waiting] or [0])
+    position, total, carry = _join(
+        [(_padded_events(s._position, most), s._log_likelihood, s._carry) for s in states], counts
+    )
+    return replace(states[0], _batch=batch, _position=position, _log_likelihood=total, _carry=carry)
+
+
+def merge(pieces: list[Result]) -> Result:
+    """Along the first batch axis. The result has no source."""
+    counts = [piece._info.batch.numel() for piece in pieces]
+    batch = torch.Size([sum(piece._info.batch[0] for piece in pieces), *pieces[0]._info.batch[1:]])
+    notes = list(dict.fromkeys(note for piece in pieces for note in piece.notes))
     history = _join([piece._history for piece in pieces], counts)
     history["times"] = _shared(history["times"], [piece._history["times"] for piece in pieces])
-    findings = [piece._findings for piece in pieces]
-    most = max([v.shape[1] for f in findings for v in f.modes.values()], default=0)
+    parts = [piece._findings for piece in pieces]
+    most = max([v.shape[1] for part in parts for v in part.modes.values()], default=0)
+    findings = _join([p._replace(modes=_padded_modes(p.modes, most)) for p in parts], counts)
+    fixed = {k: _shared(v, [part.fixed[k] for part in parts]) for k, v in findings.fixed.items()}
     return Result(
-        replace(first._info, batch=batch, notes=notes),
+        replace(pieces[0]._info, batch=batch, notes=notes),
         history,
-        _join([f._replace(modes=_padded(f.modes, most)) for f in findings], counts),
-        _estimates([piece._estimates for piece in pieces], counts),
-        state,
+        findings._replace(fixed=fixed),
+        _posterior([piece._posterior for piece in pieces], counts),
+        _state([piece._state for piece in pieces if piece._state is not None], counts, batch),
     )

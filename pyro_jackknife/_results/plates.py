@@ -1,6 +1,7 @@
 """Many series in one figure. Wells are drawn where they lie on their plate."""
 
 import math
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,53 +9,66 @@ from matplotlib.figure import Figure
 
 from .._data.labels import WELL
 from .._status import words
-from .fonts import lettered
-from .plots import PLAIN, optional
+from .figures import lettered
+from .plots import history_of
 from .record import Record
+from .tables import array
 
 _PLATES = ((2, 3), (3, 4), (4, 6), (6, 8), (8, 12), (16, 24))
-_MOST = 96
-"""Of series that are not wells."""
+"""The standard plates' rows and columns. Series that are not wells fill at most 8 by 12."""
 
 
-def _places(names: list[str]) -> tuple[list[tuple[int, int]], tuple[int, int], bool]:
-    """Each series' row and column, the grid's shape, and whether it is a plate."""
-    wells = [(ord(v[1]) - 65, int(v[2]) - 1) for name in names if (v := WELL.fullmatch(name))]
+class _Grid(NamedTuple):
+    places: list[tuple[int, int]]
+    """Each series' row and column."""
+    rows: int
+    columns: int
+    plate: bool
+
+
+def _grid(names: list[str]) -> _Grid:
+    matches = filter(None, map(WELL.fullmatch, names))
+    wells = [(ord(match[1]) - ord("A"), int(match[2]) - 1) for match in matches]
     if len(set(wells)) == len(names):
-        last = np.max(wells, 0)
-        return wells, next(shape for shape in _PLATES if (last < shape).all()), True
-    count = min(len(names), _MOST)
+        return _Grid(wells, *next(s for s in _PLATES if (np.max(wells, 0) < s).all()), True)
+    count = min(len(names), 8 * 12)
     columns = 12 if count > 48 else math.ceil(math.sqrt(1.5 * count))
-    return [divmod(i, columns) for i in range(count)], (math.ceil(count / columns), columns), False
+    places = [divmod(i, columns) for i in range(count)]
+    return _Grid(places, math.ceil(count / columns), columns, False)
 
 
 @lettered
 def plot_batch(result: Record, names: list[str]) -> Figure:
     """In one set of axes, for speed. Wells share a scale, so that an empty one looks empty."""
-    places, (rows, columns), plate = _places(names)
+    places, rows, columns, plate = _grid(names)
     width = max(12, 0.75 * columns)
-    figure, axis = plt.subplots(figsize=(width, max(0.75 * width * rows / columns, 2) + 0.6))
-    tall = figure.get_figheight()
+    tall = max(0.75 * width * rows / columns, 2) + 0.6
+    figure, axis = plt.subplots(figsize=(width, tall))
     figure.subplots_adjust(0.025, 0.1 / tall, 0.99, 1 - 0.55 / tall)
-    everything, status = result._history["y"][..., 0].cpu().numpy(), words(result._findings.status)
+    readings = array(result._history["y"][..., 0])
     points: dict[str, list[np.ndarray]] = {"y": [], "predicted": []}
-    for i, (row, column) in enumerate(places):
-        label = names[i] + f": {status[i]}" * (status[i] != "ok")
-        color = "black" if status[i] == "ok" else "C3"
+    for i, ((row, column), status) in enumerate(
+        zip(places, words(result._findings.status), strict=False)
+    ):
         axis.text(
-            column + 0.05, row + 0.17, label, fontsize=7, color=color, in_layout=False, **PLAIN
+            column + 0.05,
+            row + 0.17,
+            names[i] if status == "ok" else f"{names[i]}: {status}",
+            fontsize=7,
+            color="black" if status == "ok" else "C3",
+            in_layout=False,
+            parse_math=False,
         )
-        times, seen = (
-            optional(result, "times", i),
-            everything if plate else everything[i % len(everything)],
-        )
+        times = history_of(result, "times", i)
+        seen = readings if plate else readings[i % len(readings)]
         if times is None or not np.isfinite(seen).any():
             continue
         across = column + 0.05 + 0.9 * (times - times[0]) / (np.nanmax(times) - times[0] or 1)
-        low, span = np.nanmin(seen), np.nanmax(seen) - np.nanmin(seen) or 1
+        span = np.nanmax(seen) - np.nanmin(seen) or 1
         for name, parts in points.items():
-            if (values := optional(result, name, i)) is not None:
-                height = ((values[:, 0] - low) / span).clip(-0.05, 1.05)
+            values = history_of(result, name, i)
+            if values is not None:
+                height = ((values[:, 0] - np.nanmin(seen)) / span).clip(-0.05, 1.05)
                 parts += [np.stack([across, row + 0.95 - 0.72 * height]), np.full((2, 1), np.nan)]
     for parts, style in zip(points.values(), ("k.", "C1-"), strict=True):
         axis.plot(*np.hstack([np.zeros((2, 0)), *parts]), style, markersize=1.5, linewidth=0.8)
@@ -63,7 +77,7 @@ def plot_batch(result: Record, names: list[str]) -> Figure:
     axis.vlines(range(columns), 0, rows, color="0.85", linewidth=0.8)
     if plate:
         axis.set_xticks(np.arange(columns) + 0.5, [str(k + 1) for k in range(columns)])
-        axis.set_yticks(np.arange(rows) + 0.5, [chr(65 + k) for k in range(rows)])
+        axis.set_yticks(np.arange(rows) + 0.5, [chr(ord("A") + k) for k in range(rows)])
         axis.tick_params(length=0, labeltop=True, labelbottom=False)
     scale = "all on one scale" if plate else "each on its own scale"
     axis.set_title(

@@ -1,24 +1,21 @@
-"""Figures of results. Names are always drawn as plain text, never as markup."""
+"""The figure of one series: its data, its states and its unknowns."""
 
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from .._status import words
-from .fonts import lettered
+from .figures import MOST_PANELS, entitle, lettered
 from .record import Record
-from .tables import entries
+from .tables import array, entries, tails
 
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-_MOST = 4
-"""The outputs, and the states, that one figure has room for."""
 _TITLES = {
     "initial_mean": "initial state",
     "process_cov": "process noise Q",
@@ -27,119 +24,101 @@ _TITLES = {
 
 
 def _band(
-    axis: Axes,
-    times: Any,
-    center: np.ndarray,
-    ends: np.ndarray,
-    label: str,
-    color: str,
-    *data: np.ndarray,
+    axis: Axes, times: Any, center: np.ndarray, ends: np.ndarray, *data: np.ndarray, **style: Any
 ) -> None:
     """No band is clipped. First rows whose band would flatten the rest are greyed instead."""
-    rest = np.concatenate([v[np.isfinite(v)] for v in (ends[:, len(center) // 4 :], center, *data)])
+    early = len(center) // 4
+    rest = np.concatenate([v[np.isfinite(v)] for v in (ends[:, early:], center, *data)])
     low, high = (rest.min(), rest.max()) if rest.size else (0, 0)
     vast = np.flatnonzero((ends[0] < 2 * low - high) | (ends[1] > 2 * high - low))
-    first = vast[-1] + 1 if len(vast) and high > low and vast[-1] < len(center) // 4 else 0
+    first = vast[-1] + 1 if len(vast) and high > low and vast[-1] < early else 0
     axis.fill_between(
-        times[first:], *ends[:, first:], color=color, alpha=0.25, lw=0, label="95% interval"
+        times[first:],
+        *ends[:, first:],
+        color=style["color"],
+        alpha=0.25,
+        lw=0,
+        label="95% interval",
     )
-    axis.plot(times, center, color=color, linewidth=1.3, label=label)
+    axis.plot(times, center, linewidth=1.3, **style)
     if first:
         axis.axvspan(times[0], times[first], color="0.92", zorder=0, label="too wide to draw")
 
 
-def optional(result: Record, name: str, index: int) -> np.ndarray | None:
-    try:
+def history_of(result: Record, name: str, index: int) -> np.ndarray | None:
+    """Of one series, or None if the result cannot give it."""
+    with suppress(AttributeError, ValueError):
         values = result._flat(name)
-    except (AttributeError, ValueError):
-        return None
-    return values[index % len(values)].detach().cpu().numpy()
+        return array(values[index % len(values)])
+    return None
+
+
+def _draw_outputs(axes: list[Axes], result: Record, index: int, times: Any) -> None:
+    y = array(result._history["y"][index % len(result._history["y"])])
+    predicted = history_of(result, "predicted", index)
+    ends = None
+    with suppress(AttributeError, ValueError):  # it is smoothed, or has no model
+        ends = array(result._predicted_quantiles(tails(0.95), slice(index, index + 1))[0])
+        if predicted is None:  # the readings' law has no mean
+            predicted = array(result._predicted_quantiles([0.5], slice(index, index + 1))[0, :, 0])
+    for j, axis in enumerate(axes):
+        if predicted is not None:
+            band = np.full((2, len(y)), np.nan) if ends is None else ends[..., j].T
+            _band(axis, times, predicted[:, j], band, y[:, j], color="C1", label="prediction")
+        axis.plot(times, y[:, j], ".", color="black", markersize=3, label="data")
+        entitle(axis, f"{result._info.observed[j]}: data, and their prediction")
+    axes[0].legend(fontsize=8, ncols=4, loc="best")
+
+
+def _draw_states(axes: list[Axes], result: Record, index: int, times: Any) -> None:
+    mean = array(result._flat("mean")[index])
+    ends = array(result.state_quantiles(tails(0.95)).reshape(2, -1, *mean.shape)[:, index])
+    for i, axis in enumerate(axes):
+        _band(axis, times, mean[:, i], ends[..., i], color="C0", label="estimate")
+        entitle(axis, f"{result._info.states[i]}: {result._info.kind} state")
+    axes[0].legend(fontsize=8, ncols=3, loc="best")
+
+
+def _draw_unknowns(axes: list[Axes], result: Record, index: int, times: Any) -> None:
+    history = result.param_history_quantiles([0.5, *tails(0.95)]) if axes else {}
+    for axis, entry in zip(axes, entries(result), strict=False):
+        values = history[entry.name].movedim(0, len(result._info.batch))[None]
+        values = values.flatten(0, len(result._info.batch))[index]
+        center, *ends = array(values.movedim((0, 1), (-2, -1))[entry.index])
+        _band(axis, times, center, np.stack(ends), color="C2", label="estimate")
+        label = entry.label.replace(entry.name, _TITLES.get(entry.name, entry.name), 1)
+        entitle(axis, f"{label} = {center[-1]:.3g}", 8)
+        axis.tick_params(labelsize=8)
+        axis.yaxis.set_major_formatter("{x:.6g}")
 
 
 @lettered
 def plot_result(result: Record, index: int, title: str | None) -> Figure:
     info = result._info
-    mean = result._flat("mean")[index].detach().cpu().numpy()
-    times, y, predicted, spread = (
-        optional(result, k, index) for k in ("times", "y", "predicted", "predicted_std")
+    times: Any = history_of(result, "times", index)
+    if info.calendar:
+        times = info.calendar.dates(times)
+    outputs = min(len(info.observed), MOST_PANELS)
+    wide = outputs + min(len(info.states), MOST_PANELS)
+    small = (
+        min(len(list(entries(result))), 3 * MOST_PANELS) if "param_std" in result._history else 0
     )
-    assert times is not None and y is not None
-    when = info.calendar.dates(times) if info.calendar else times
-    outputs, states = info.observed[:_MOST], info.states[:_MOST]
-    tracked = list(entries(result))[:12] if "param_std" in result._history else []
-    columns = min(len(tracked), 3) or 1
-    heights = [2.0] * (len(outputs) + len(states)) + [1.5] * math.ceil(len(tracked) / columns)
+    columns = min(small, 3) or 1
+    heights = [2.0] * wide + [1.5] * math.ceil(small / columns)
+    tall = sum(heights) + 0.9
     # Margins are set by hand, since an automatic layout draws everything twice.
-    figure = plt.figure(figsize=(9, tall := sum(heights) + 0.9))
+    figure = plt.figure(figsize=(9, tall))
     margins = {"left": 0.08, "right": 0.98, "bottom": 0.6 / tall, "top": 1 - 0.65 / tall}
     grid = figure.add_gridspec(
         len(heights), columns, height_ratios=heights, hspace=0.5, wspace=0.3, **margins
     )
-    for j, name in enumerate(outputs):
-        axis = figure.add_subplot(grid[j, :])
-        if predicted is not None and spread is not None:
-            center, half = predicted[:, j], 1.96 * spread[:, j]
-            ends = np.stack([center - half, center + half])
-            _band(axis, when, center, ends, "prediction", "C1", y[:, j])
-        axis.plot(when, y[:, j], ".", color="black", markersize=3, label="data")
-        axis.set_title(f"{name}: data, and their prediction", loc="left", y=1, fontsize=10, **PLAIN)
-        axis.legend(fontsize=8, ncols=4, loc="best") if j == 0 else None
-    bands = (
-        result.state_quantiles([0.025, 0.975])
-        .reshape(2, -1, *mean.shape)[:, index]
-        .detach()
-        .cpu()
-        .numpy()
-    )
-    for i, name in enumerate(states):
-        axis = figure.add_subplot(grid[len(outputs) + i, :])
-        _band(axis, when, mean[:, i], bands[..., i], "estimate", "C0")
-        axis.set_title(f"{name}: {info.kind} state", loc="left", y=1, fontsize=10, **PLAIN)
-        axis.legend(fontsize=8, ncols=3, loc="best") if i == 0 else None
-    history = result.param_history_quantiles([0.025, 0.5, 0.975]) if tracked else {}
-    for k, (label, name, at) in enumerate(tracked):
-        axis = figure.add_subplot(grid[len(outputs) + len(states) + k // columns, k % columns])
-        values = history[name].reshape(
-            3, info.batch.numel(), *history[name].shape[1 + len(info.batch) :]
-        )
-        low, center, high = values[:, index].movedim((0, 1), (-2, -1))[at].detach().cpu().numpy()
-        _band(axis, when, center, np.stack([low, high]), "estimate", "C2")
-        axis.set_title(
-            label.replace(name, _TITLES.get(name, name), 1) + f" = {center[-1]:.3g}",
-            loc="left",
-            y=1,
-            fontsize=8,
-            **PLAIN,
-        )
-        axis.tick_params(labelsize=8)
-        axis.yaxis.set_major_formatter("{x:.6g}")
-    status = words(result._findings.status)[index]
-    figure.suptitle(f"{title or info.model}: {info.method}, {status}", y=1 - 0.1 / tall, **PLAIN)
-    figure.supxlabel(
-        "time"
-        + (
-            ". Small panels: each unknown as the data arrive, with its 95% interval."
-            if tracked
-            else ""
-        ),
-        fontsize=9,
-    )
-    return figure
-
-
-def plot_innovations(innovations: Tensor, correlations: Tensor, verdict: str) -> Figure:
-    z, correlation = innovations[:, :_MOST].cpu().numpy(), correlations[:, :_MOST].cpu().numpy()
-    figure, (series, lags, spread) = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
-    series.plot(z, ".", markersize=3)
-    series.axhspan(-1.96, 1.96, color="grey", alpha=0.15)
-    series.set(title="Normalised prediction errors", xlabel="row")
-    limit = 1.96 / math.sqrt(max(np.isfinite(z).sum(0).max(), 1))
-    lags.axhspan(-limit, limit, color="grey", alpha=0.15)
-    lags.plot(np.arange(1, len(correlation) + 1), correlation, "o-", markersize=3, linewidth=0.6)
-    lags.set(title="Their autocorrelation", xlabel="lag", xticks=[1, 5, 10, 15, 20])
-    grid = np.linspace(-4, 4, 200)
-    spread.hist(z[np.isfinite(z)], bins=25, density=True, alpha=0.6)
-    spread.plot(grid, np.exp(-(grid**2) / 2) / math.sqrt(2 * math.pi), color="black")
-    spread.set(title="Against a standard normal")
-    figure.suptitle(verdict, fontsize=9, wrap=True, **PLAIN)
+    axes = [figure.add_subplot(grid[row, :]) for row in range(wide)]
+    axes += [figure.add_subplot(grid[wide + k // columns, k % columns]) for k in range(small)]
+    _draw_outputs(axes[:outputs], result, index, times)
+    _draw_states(axes[outputs:wide], result, index, times)
+    _draw_unknowns(axes[wide:], result, index, times)
+    heading = f"{title or info.model}: {info.method}, {words(result._findings.status)[index]}"
+    figure.suptitle(heading, y=1 - 0.1 / tall, parse_math=False)
+    key = ". Small panels: each unknown as the data arrive, with its 95% interval." if small else ""
+    figure.supxlabel(f"time{key}", fontsize=9)
     return figure

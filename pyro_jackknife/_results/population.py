@@ -19,15 +19,17 @@ if TYPE_CHECKING:
 
 class PopulationFit:
     """`fit.population`. The keywords for a new series are `inputs`, `events`, `start_time`, and
-    `params` for its covariates.
+    `params` for its covariates. By default it starts when the fit's series did.
     """
 
     def __init__(self, fit: Record) -> None:
-        self._fit, self._typical = fit, tables.typical(fit)
+        self._fit = fit
+        self._typical = tables.typical(fit)
 
     @property
     def _method(self) -> Any:
-        return self._fit._source.run_of().method._given(self._typical._estimates)
+        run = self._fit._source.run_of()
+        return run.method._fitted(self._typical._posterior, run.problem)
 
     @property
     def params(self) -> Tensors:
@@ -37,9 +39,10 @@ class PopulationFit:
     @property
     def shrinkage(self) -> dict[str, float]:
         """For each random effect, the share of its spread that the series' own estimates lack."""
-        block, own = self._typical._estimates.layout[-1], self._fit._findings.details["effects"]
-        kept = (own.square().nanmean(0) / diagonal(self.params["between_cov"])).sqrt().nan_to_num()
-        return dict(zip(block.names, (1 - kept).tolist(), strict=True))
+        own = self._fit._findings.details["effects"].square().nanmean(0)
+        kept = (own / diagonal(self.params["between_cov"])).sqrt().nan_to_num()
+        names = self._typical._posterior.layout[-1].names
+        return dict(zip(names, (1 - kept).tolist(), strict=True))
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """A pandas table of `params`, with standard errors and central intervals."""
@@ -94,10 +97,8 @@ class PopulationFit:
         """The data against bands from so many simulations of the whole study."""
         from .checks_plots import plot_bands
 
-        simulated, history = (
-            self._method._hierarchy().replicates(self._fit, num_samples, seed),
-            self._fit._history,
-        )
+        simulated = self._method._hierarchy().replicates(self._fit, num_samples, seed)
+        history = self._fit._history
         y, times = torch.broadcast_tensors(history["y"], history["times"][..., None])
         return plot_bands(times[..., 0], y, simulated, self._fit._info.observed)
 

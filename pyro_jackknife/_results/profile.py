@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,15 +38,14 @@ class Profile:
         from .checks_plots import plot_profiles
 
         index = series_index(series, self.gain.shape)
-        flat = {
-            k: torch.stack(v).reshape(2, self.gain.numel(), -1)[:, index]
-            for k, v in self.curves.items()
+        curves = {
+            label: torch.stack(curve).reshape(2, self.gain.numel(), -1)[:, index]
+            for label, curve in self.curves.items()
         }
-        return plot_profiles({k: (v[0], v[1]) for k, v in flat.items()}, self.limit)
+        return plot_profiles(curves, self.limit)
 
     def __repr__(self) -> str:
-        gain = float(np.nanmax(self.gain.cpu().numpy(), initial=0))
-        said = f"\nA better optimum was found, by {gain:.3g}: see `better`." * (
-            self.better is not None
-        )
-        return self.table.to_string(float_format="{:.4g}".format) + said
+        table = self.table.to_string(float_format="{:.4g}".format)
+        if self.better is None:
+            return table
+        return f"{table}\nA better optimum was found, by {self.gain.max():.3g}: see `better`."

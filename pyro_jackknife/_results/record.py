@@ -1,81 +1,69 @@
-"""What a result holds, and what can be read straight from that."""
+"""What a result holds, what can be read straight from that, and how it reaches its run."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import Numbers, Times
-from .._data.data import Inputs
+from .._arguments import Numbers, Times, check_count
+from .._data.data import Data, Inputs
 from .._data.events import Events
 from .._ops.factors import diagonal, row_norms
 from .._ops.nested import Tensors, map_tensors
 from .._ops.resampling import weighted_quantiles
 from .._status import has_failed, words
-from .estimates import Estimates
 from .info import Findings, Info
+from .posterior import DRAWS, Posterior
 from .state import State
 
 if TYPE_CHECKING:
     import pandas as pd
 
-T = TypeVar("T")
 R = TypeVar("R", bound="Record")
-_NO_SOURCE = (
-    "This needs the method and model that made the result. Load it with "
-    "pj.load(path, model=...), or ask the filtered result and not a smoothed one."
-)
+AT_ONCE = 2**22
+"""Numbers in one block of a large computation, which bounds its memory."""
 
 
-class Source:
-    """How a result reaches the run that made it. This one, of a bare checkpoint, cannot."""
-
-    def recall(self, name: str) -> Tensors:
-        """History that was not stored, by running again."""
-        raise ValueError(_NO_SOURCE)
-
-    def state_quantiles(self, result: Record, levels: Tensor) -> Tensor | None:
-        """`(series, T, levels, n)`, or None if the states are Gaussian."""
-        if result._info.sampled:
-            raise ValueError(_NO_SOURCE)
-        return None
-
-    def smooth(self, result: R) -> R:
-        raise ValueError(_NO_SOURCE)
-
-    def paths(self, result: Record, count: int, seed: int | None) -> Tensor:
-        """`(series, count, T, n)`."""
-        raise ValueError(_NO_SOURCE)
-
-    def forecast(
-        self, result: R, times: Times, inputs: Numbers | Inputs | None, events: Events | None
-    ) -> R:
-        raise ValueError(_NO_SOURCE)
-
-    def step_log_likelihoods(self, draws: Tensors | None) -> Tensor:
-        """`(draws, *batch, T)` for draws of the unknowns, or for the run's own values."""
-        raise ValueError(_NO_SOURCE)
+class Source(Protocol):
+    """How a result reaches the run that made it: a `Rerun`, or a `Mixture` of them."""
 
     def run_of(self) -> Any:
-        """The run itself, for what is built on a fit: profiles, rankings and populations."""
-        raise ValueError(_NO_SOURCE)
+        """The `Rerun` behind it, for what is built on a fit: profiles, rankings, populations."""
 
-    def series_axes(self) -> int:
-        """How many of the last batch axes belong to the data."""
-        raise ValueError(_NO_SOURCE)
+    def serving(self, result: Record) -> Source:
+        """The source that takes the uncertainty of the unknowns to the states and readings."""
 
-    def unpooled(self, result: Record) -> Record:
-        """The result for each draw, if this one pools several."""
-        return result
+    def portable(self, result: Record) -> Source | None:
+        """What of this can be pickled or stored with a result."""
 
-    def portable(self) -> Source:
-        """What of this can be pickled or stored."""
-        return Source()
+    def recall(self, result: Record, name: str) -> Tensors:
+        """History that was not stored, by running again."""
+
+    def state_quantiles(self, result: Record, levels: Tensor) -> Tensor:
+        """`(series, T, levels, n)`, of states that are not Gaussian."""
+
+    def predicted_draws(self, result: Record, cells: Tensor, count: int) -> Tensor:
+        """Readings `(cells, count, m)` given earlier rows. Cell s T + t is row t of series s."""
+
+    def paths(self, result: Record, count: int, seed: int | None) -> Tensor:
+        """States `(series, count, T, n)` given all the rows."""
+
+    def readings(self, result: Record, count: int, seed: int | None) -> Tensor:
+        """Readings `(series, count, T, m)` along such paths."""
+
+    def smooth(self, result: R, at: Data | None) -> R:
+        """The states in hindsight, at the times of `at` or else of the rows."""
+
+    def trajectory(self, result: R, at: Data | None) -> R:
+        """The noise-free path, likewise."""
+
+    def forecast(self, result: R, later: Data, on_failure: str | None = None) -> R:
+        """The states and readings at rows that have no readings."""
 
 
 def _levels(quantiles: Sequence[float] | Tensor) -> Tensor:
@@ -88,6 +76,11 @@ def _levels(quantiles: Sequence[float] | Tensor) -> Tensor:
     return levels
 
 
+def _gaussian_quantiles(mean: Tensor, std: Tensor, levels: Tensor) -> Tensor:
+    """`(series, T, levels, n)` from `(series, T, n)`."""
+    return mean[:, :, None] + torch.special.ndtri(levels)[:, None] * std[:, :, None]
+
+
 @dataclass(eq=False, repr=False)
 class Record:
     """Inside, each tensor has one leading axis: a row for each series, or one for all."""
@@ -95,40 +88,50 @@ class Record:
     _info: Info
     _history: Tensors
     _findings: Findings
-    _estimates: Estimates
+    _posterior: Posterior
     _state: State | None = None
-    _source: Source = field(default_factory=Source)
+    _origin: Source | None = None
+
+    @property
+    def _source(self) -> Source:
+        if self._origin is None:
+            raise ValueError(
+                "This needs the method and model that made the result. Load it with "
+                "pj.load(path, model=...), and save the filtered result, not one made from it."
+            )
+        return self._origin
+
+    @property
+    def _served(self) -> Source:
+        return self._source.serving(self)
 
     def _shaped(self, tensor: Tensor, axis: int = 0) -> Tensor:
-        batch, shape = self._info.batch, tensor.shape
-        if shape[axis] != batch.numel():
-            tensor = tensor.expand(*shape[:axis], batch.numel(), *shape[axis + 1 :])
-        return tensor.reshape((*shape[:axis], *batch, *shape[axis + 1 :]))
+        """With the batch axes in place of the axis of series."""
+        before = tensor.shape[:axis]
+        after = tensor.shape[axis + 1 :]
+        whole = tensor.expand(*before, self._info.batch.numel(), *after)
+        return whole.reshape((*before, *self._info.batch, *after))
 
     def _flat(self, name: str) -> Tensor:
         """History of shape `(series, T, ...)`, stored, derived or recomputed."""
         history = self._history
+        dense = name.replace("std", "cov")
         if name in history:
             return history[name]
-        if name in ("cov", "std") and "factor" in history:
+        if dense == "cov" and "factor" in history:
             factor = history["factor"]
             return factor @ factor.mT if name == "cov" else row_norms(factor)
-        if (dense := name.replace("std", "cov")) in history:
+        if dense in history:
             return diagonal(history[dense]).sqrt()
         if not self._info.complete:
             raise AttributeError(f"`{name}` was not stored. Add it to keep=, or leave keep= out.")
-        found = self._source.recall(name)
+        found = self._source.recall(self, name)
         if not found.keys() - history.keys():
             raise AttributeError(
                 f"{self._info.kind.capitalize()} results of {self._info.method} have no `{name}`."
             )
         history.update(found)
         return self._flat(name)
-
-    def _carried(self, kind: type[T]) -> T:
-        """The method's own record, after the last row."""
-        assert self._state is not None and isinstance(self._state._carry, kind)
-        return self._state._carry
 
     def _get(self, name: str) -> Tensor:
         return self._shaped(self._flat(name))
@@ -196,12 +199,12 @@ class Record:
     @property
     def details(self) -> dict[str, Tensor]:
         """Further figures of the method, by name, each with the batch axes in front."""
-        return {k: self._shaped(v) for k, v in self._findings.details.items()}
+        return map_tensors(self._shaped, self._findings.details)
 
     @property
     def modes(self) -> dict[str, Tensor]:
         """The separate optima that the starts found, best first: `"weight"` and each unknown."""
-        return {k: self._shaped(v) for k, v in self._findings.modes.items()}
+        return map_tensors(self._shaped, self._findings.modes)
 
     @property
     def times(self) -> Tensor:
@@ -245,114 +248,154 @@ class Record:
         """A word for the series, or nested lists of words in the shape of the batch."""
         return np.array(words(self._findings.status)).reshape(self._info.batch).tolist()
 
-    def _with_fixed(self, found: Tensors, lead: tuple[int, ...]) -> Tensors:
-        values = {k: self._shaped(v, len(lead)) for k, v in found.items()}
-        for name, value in self._estimates.fixed.items():
-            if len(value) == 1 and not lead:
-                values[name] = value[0]
-            else:
-                values[name] = self._shaped(value.expand(*lead, *value.shape), len(lead))
-        return values
+    def _with_fixed(self, found: Tensors, *lead: int) -> Tensors:
+        """Values `(*lead, series, ...)` with their batch axes, and the fixed ones beside them."""
+        return {name: self._shaped(v, len(lead)) for name, v in found.items()} | {
+            name: self._shaped(v.expand(*lead, *v.shape), len(lead)) if lead or len(v) > 1 else v[0]
+            for name, v in self._findings.fixed.items()
+        }
 
     @property
     def params(self) -> Tensors:
         """The final estimates by name, fit to pass as `params=` to any method."""
-        return self._with_fixed(self._estimates.values, ())
+        return self._with_fixed(self._posterior.values)
 
     @property
     def param_history(self) -> Tensors:
         """The estimates after each row, `(*batch, T, ...)`, for online methods."""
-        layout = self._estimates.layout
-        return (
-            {k: self._shaped(v) for k, v in layout.decode(self._flat("param_history")).items()}
-            if layout
-            else {}
-        )
+        layout = self._posterior.layout
+        return layout.decode(self._get("param_history")) if layout else {}
 
     def param_history_quantiles(self, quantiles: Sequence[float]) -> Tensors:
         """Bands around `param_history`, each `(len(quantiles), *batch, T, ...)`."""
-        center, std = self._flat("param_history"), self._flat("param_std")
-        rows = Estimates(
-            {},
-            self._estimates.layout,
+        center = self._flat("param_history")
+        rows = Posterior(
+            self._posterior.layout,
             center.flatten(0, 1),
-            torch.diag_embed(std.flatten(0, 1) ** 2),
-            skew=None if self._estimates.skew is None else self._flat("param_skew").flatten(0, 1),
+            torch.diag_embed(self._flat("param_std").flatten(0, 1) ** 2),
+            skew=None if self._posterior.skew is None else self._flat("param_skew").flatten(0, 1),
         )
         return {
-            k: self._shaped(v.unflatten(1, center.shape[:2]), 1)
-            for k, v in rows.quantiles(_levels(quantiles)).items()
+            name: self._shaped(v.unflatten(1, center.shape[:2]), 1)
+            for name, v in rows.quantiles(_levels(quantiles)).items()
         }
 
     def median(self) -> Tensors:
         """The median of each unknown, in the shapes of `params`."""
-        if self._estimates.draws is None:
+        if self._posterior.draws is None:
             return self.params
-        return self._with_fixed(
-            {k: v[0] for k, v in self._estimates.quantiles(_levels([0.5])).items()}, ()
-        )
+        medians = self._posterior.quantiles(_levels([0.5]))
+        return self._with_fixed({name: v[0] for name, v in medians.items()})
 
     def quantiles(self, quantiles: Sequence[float]) -> Tensors:
         """Quantiles of each unknown, `(len(quantiles), *batch, ...)`."""
-        return self._with_fixed(self._estimates.quantiles(_levels(quantiles)), (len(quantiles),))
+        return self._with_fixed(self._posterior.quantiles(_levels(quantiles)), len(quantiles))
 
     def get_samples(self, num_samples: int = 1000, *, seed: int | None = None) -> Tensors:
-        """Draws of the unknowns, `(num_samples, *batch, ...)`, from the law behind `quantiles`."""
-        return self._with_fixed(self._estimates.sample(num_samples, seed), (num_samples,))
+        """Draws of the unknowns, `(num_samples, *batch, ...)`, from the law behind `quantiles`.
+
+        They are joint over the batch: an unknown that the series share has one value in each.
+        """
+        check_count("num_samples", num_samples, 1)
+        return self._with_fixed(self._posterior.sample(num_samples, seed), num_samples)
 
     def state_quantiles(self, quantiles: Sequence[float]) -> Tensor:
         """Bands for the states, `(len(quantiles), *batch, T, n)`; weighted for particles."""
         mean = self._flat("mean")
         levels = _levels(quantiles).to(mean)
-        bands: Tensor | None
         if "particles" in self._history and "weights" in self._history:
-            samples, weights = (self._history[k].flatten(0, 1) for k in ("particles", "weights"))
-            bands = weighted_quantiles(samples, weights, levels).unflatten(0, mean.shape[:2])
+            bands = weighted_quantiles(
+                self._flat("particles").flatten(0, 1), self._flat("weights").flatten(0, 1), levels
+            ).unflatten(0, mean.shape[:2])
+        elif self._info.gaussian_states:
+            bands = _gaussian_quantiles(mean, self._flat("std"), levels)
         else:
             bands = self._source.state_quantiles(self, levels)
-        if bands is None:
-            bands = (
-                mean[:, :, None]
-                + torch.special.ndtri(levels)[:, None] * self._flat("std")[:, :, None]
-            )
-        positive = torch.tensor(
-            [s in self._info.positive for s in self._info.states], device=mean.device
-        )
+        positive = mean.new_tensor([name in self._info.positive for name in self._info.states]) > 0
         return self._shaped(torch.where(positive, bands.clamp(min=0), bands).movedim(2, 0), 1)
 
-    def smooth(self) -> Self:
-        """The states given all of this run's rows."""
-        return self if self._info.kind == "smoothed" else self._source.smooth(self)
+    def _predicted_quantiles(self, quantiles: Sequence[float], series: slice) -> Tensor:
+        """`(series, T, levels, m)`, of some of the series."""
+        y = self._history["y"]
+        levels = _levels(quantiles).to(y)
+        if self._info.kind == "smoothed":
+            raise AttributeError("Smoothed results predict no rows. Use their sample_readings().")
+        if self._info.gaussian_readings:
+            mean = self._flat("predicted")[series]
+            return _gaussian_quantiles(mean, self._flat("predicted_std")[series], levels.to(mean))
+        cells = torch.arange(self.failed.numel() * y.shape[1], device=y.device)
+        cells = cells.view(-1, y.shape[1])[series]
+        width = DRAWS * (len(self._info.states) + y.shape[2] + self._posterior.layout.size)
+        blocks = [
+            weighted_quantiles(self._source.predicted_draws(self, block, DRAWS), None, levels)
+            for block in cells.flatten().split(max(AT_ONCE // width, 1))
+        ]
+        return torch.cat(blocks).unflatten(0, cells.shape)
+
+    def predicted_quantiles(self, quantiles: Sequence[float]) -> Tensor:
+        """Bands for each reading given the rows before it, `(len(quantiles), *batch, T, m)`.
+
+        They come from the readings' own law, so a count's quantile is a count.
+        """
+        return self._shaped(self._predicted_quantiles(quantiles, slice(None)).movedim(2, 0), 1)
 
     def sample_paths(self, num_samples: int = 1, *, seed: int | None = None) -> Tensor:
         """Draws of the whole path of the states given the data, `(num_samples, *batch, T, n)`."""
-        return self._shaped(self._source.paths(self, num_samples, seed).transpose(0, 1), 1)
+        check_count("num_samples", num_samples, 1)
+        return self._shaped(self._served.paths(self, num_samples, seed).transpose(0, 1), 1)
+
+    def sample_readings(self, num_samples: int = 1, *, seed: int | None = None) -> Tensor:
+        """New readings along such paths, `(num_samples, *batch, T, m)`.
+
+        They serve predictive checks; and from a forecast, totals over several rows.
+        """
+        check_count("num_samples", num_samples, 1)
+        return self._shaped(self._served.readings(self, num_samples, seed).transpose(0, 1), 1)
+
+    def _unread(self, times: Times | None) -> Data | None:
+        return None if times is None else self._source.run_of().read_times(times)
+
+    def smooth(self, times: Times | None = None) -> Self:
+        """The states given all of this run's rows: at those rows, or at any `times`."""
+        if times is None and self._info.kind == "smoothed":
+            return self
+        return self._served.smooth(self, self._unread(times))
+
+    def trajectory(self, times: Times | None = None) -> Self:
+        """The curve that the estimates describe: the noise-free path from the fitted start.
+
+        Its band is that of the unknowns and the start. `predicted` is the curve as it is read, and
+        `predicted_std` adds the observation noise. The default `times` are the rows' own.
+        """
+        return self._served.trajectory(self, self._unread(times))
 
     def forecast(
         self, times: Times, inputs: Numbers | Inputs | None = None, events: Events | None = None
     ) -> Self:
         """The states (`mean`, `std`) and observations (`predicted`) at later times."""
-        return self._source.forecast(self, times, inputs, events)
+        return self._served.forecast(self, self._source.run_of().read_later(times, inputs, events))
+
+    def _mapped(self, fn: Any, **changes: Any) -> Self:
+        """With a function applied to each of its figures."""
+        figures = {name: vars(self)[name] for name in ("_history", "_findings", "_posterior")}
+        return replace(self, **map_tensors(fn, figures), **changes)
 
     def __deepcopy__(self, memo: dict) -> Self:
         """The figures are copied. The run behind them never changes, and so is shared."""
-        own = map_tensors(Tensor.clone, (self._history, self._findings, vars(self._estimates)))
-        info = replace(self._info, notes=list(self.notes))
-        return type(self)(info, *own[:2], Estimates(**own[2]), self._state, self._source)
+        return self._mapped(Tensor.clone, _info=replace(self._info, notes=list(self.notes)))
 
     def _moved(self, device: torch.device) -> Self:
         """The figures on a device, without the run behind them."""
-        own = self._history, self._findings, vars(self._estimates)
-        history, findings, estimates = map_tensors(lambda v: v.to(device), own)
         state = self._state and self._state._to(device)
-        return type(self)(self._info, history, findings, Estimates(**estimates), state)
+        return self._mapped(lambda v: v.to(device), _state=state, _origin=None)
 
     def __getstate__(self) -> dict[str, object]:
-        source = self._source.portable() if self._info.kind == "filtered" else Source()
-        return vars(self) | {"_source": source}
+        return vars(self) | {"_origin": self._origin and self._origin.portable(self)}
 
-    def _derived(self, kind: str, history: Tensors, source: Source) -> Self:
-        """Other states for the same rows and estimates."""
-        shared = {k: self._history[k] for k in ("times", "y")}
-        info = replace(self._info, kind=kind, complete=True)
-        return replace(self, _info=info, _history=history | shared, _source=source)
+    def _with_states(self, other: Record) -> Self:
+        """This fit's posterior and findings, with the rows and the states of another record."""
+        own = self._info
+        info = replace(other._info, method=own.method, observed=own.observed, notes=list(own.notes))
+        return replace(
+            self, _info=info, _history=other._history, _state=other._state, _origin=other._origin
+        )

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 from .._arguments import Names
 from .._ops.nested import Tensors
 from . import tables
+from .arviz import to_arviz
+from .derived import derived
 from .diagnostics import Diagnostics, diagnose, series_index
 from .mixture import mix
 from .population import PopulationFit
@@ -25,7 +27,8 @@ class Result(Record):
     def mix(self) -> Result:
         """Pool the first batch axis, which holds posterior draws, into one result.
 
-        Its spread includes the uncertainty of the unknowns. Draws that failed are left out.
+        The draws become its posterior, and its states and readings include their uncertainty.
+        Draws that failed are left out.
         """
         return mix(self)
 
@@ -38,14 +41,12 @@ class Result(Record):
     ) -> pd.DataFrame:
         """A table like `summary`, of numbers that `fn` computes by name from `params`.
 
-        `fn` gets batch axes in front. The default is the model's `derived`, which for a growth
-        curve gives the lag, the greatest rate and the doubling time.
+        `fn` gets one value of each unknown, as `params` has them, and never an axis of draws. It
+        may be written for one series, or compare several: such a number is listed under the series
+        `"all"`. The default is the model's `derived`, which for a growth curve gives the lag, the
+        greatest rate and the doubling time.
         """
-        if fn is None and not callable(
-            fn := getattr(self._source.run_of().method._settings.model, "derived", None)
-        ):
-            raise ValueError("The model has no `derived`. Give a function of the estimates.")
-        return tables.derived(self, fn, level)
+        return derived(self, fn, level)
 
     def profile(self, names: Names = None, level: float = 0.95) -> Profile:
         """Profile likelihoods of some unknowns, by default of all, and the intervals they give."""
@@ -55,7 +56,7 @@ class Result(Record):
     @property
     def population(self) -> PopulationFit:
         """The typical values and the spread between series, from a fit by `Population`."""
-        if self._estimates.population is None:
+        if self._posterior.population is None:
             raise AttributeError(
                 f"A result of {self._info.method} has no `population`. Use pj.Population."
             )
@@ -66,8 +67,8 @@ class Result(Record):
         return tables.states(self, level)
 
     def to_arviz(self, num_samples: int = 1000, *, seed: int | None = None) -> Any:
-        """The draws and per-step log-likelihoods in ArviZ's form. Needs the `arviz` extra."""
-        return tables.to_arviz(self, num_samples, seed)
+        """The draws, with their log-likelihoods and readings. Needs the `arviz` extra."""
+        return to_arviz(self, num_samples, seed)
 
     def diagnostics(self) -> Diagnostics:
         """Check the one-step prediction errors."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._data.dates import Calendar
 from .._data.rows import Position
+from .._model.fingerprint import Equations, Fingerprint
 from .._ops.nested import map_tensors
 
 
@@ -24,8 +25,10 @@ class State:
     _position: Position
     _log_likelihood: Tensor
     _carry: object
-    """The method's own record."""
-    _calendar: Calendar | None = None
+    """The method's own record; or, from a checkpoint, that record as a flat table."""
+    _calendar: Calendar | None
+    _equations: Equations | Fingerprint
+    """By which a checkpoint knows its model."""
 
     def _shaped(self, tensor: Tensor) -> Tensor:
         return tensor.expand(self._batch.numel()).reshape(self._batch)
@@ -41,10 +44,12 @@ class State:
         return self._shaped(self._log_likelihood)
 
     def _map(self, fn: Callable[[Tensor], Tensor]) -> "State":
-        position, total, carry = map_tensors(
-            fn, (self._position, self._log_likelihood, self._carry)
+        return replace(
+            self,
+            _position=map_tensors(fn, self._position),
+            _log_likelihood=fn(self._log_likelihood),
+            _carry=map_tensors(fn, self._carry),
         )
-        return replace(self, _position=position, _log_likelihood=total, _carry=carry)
 
     def _to(self, device: torch.device) -> "State":
         return self if self._position.time.device == device else self._map(lambda v: v.to(device))
@@ -58,9 +63,11 @@ class State:
                     "made it."
                 )
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_equations": self._equations.fingerprint()}
+
     def __repr__(self) -> str:
-        rows = int(self._position.rows.max())
         return (
             f"<State of {self._identity['method']} on {self._identity['model']}: batch "
-            f"{tuple(self._batch)}, after {rows} rows>"
+            f"{tuple(self._batch)}, after {int(self._position.rows.max())} rows>"
         )

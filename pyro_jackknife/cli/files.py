@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._data.dates import Calendar
 from .._errors import DataError
-from .._io.atomic import remove_drafts, write_whole
+from .._io.atomic import write_whole
 from .screen import Report, printable
 
 if TYPE_CHECKING:
@@ -102,8 +102,7 @@ def write_files(report: Report, folder: Path) -> list[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     write_whole(files)
     for name, sign in _OURS.items():
-        if (stale := folder / name) not in files:
-            remove_drafts(stale)
-            if stale.is_file() and sign in stale.read_bytes()[:200]:
-                stale.unlink()
+        stale = folder / name
+        if stale not in files and stale.is_file() and sign in stale.read_bytes()[:200]:
+            stale.unlink()
     return list(files)

@@ -17,8 +17,7 @@ from .._io.tables.cells import Limits
 from .._io.tables.reader import SeriesTable, read_series
 from .._model.base import StateSpaceModel, outputs_of
 from .._progress import progress
-from .._pyro import posterior
-from .._results.merge import merge
+from .._pyro import runs
 from .._results.result import Result
 from .choices import METHODS, chosen_method, fixed_values
 from .screen import printable
@@ -68,24 +67,24 @@ def _sample(
             f"--method {args.method} does not go with --device, --random, --covariates or doses. "
             "Leave it out, or use Python."
         )
-    y, results = table.y, []
+    y = table.y
+    data = read_data(model, y, table.times, table.inputs)
+    method, fixed = runs.bayesian_filter(model, None, data, params)
+    found = []
     for i in progress(range(len(y)), "series"):
         times, inputs = (
             v if v is None or v.dim() == rank else v[i]
             for v, rank in ((table.times, 1), (table.inputs, 2))
         )
-        data = read_data(model, y[i], times, inputs)
-        method, fixed = posterior.bayesian_filter(model, None, data, params)
         program = functools.partial(method.pyro_model, y[i], times, inputs, params=fixed)
         with pyro.get_param_store().scope():
-            start = posterior.by_jackknife(program, 1000)
-            found = (
-                posterior.by_svi(program, 1000, 500)
+            start = runs.by_jackknife(program, 1000)
+            found.append(
+                runs.by_svi(program, 1000, 500)
                 if args.method == "svi"
-                else posterior.by_nuts(program, start, 1000, 250, 2)
+                else runs.by_nuts(program, start, 1000, 250, 2)
             )
-        results.append(posterior.as_result(args.method.upper(), method, found, data, fixed))
-    return merge(results, stack=True)
+    return runs.as_result(args.method.upper(), method, found, data, fixed)
 
 
 def _check_device(name: str) -> None:

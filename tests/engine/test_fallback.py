@@ -84,7 +84,7 @@ def test_a_fit_warns_once_and_at_the_callers_line():
     model = walk(("a", "b"), transition=lambda self, t, x: self.gain * x.sort().values)
     model.gain = unknown(0.5)
     with pytest.warns(pj.EngineWarning, match='sort.*engine="torch"') as said:
-        pj.MaximumLikelihood(pj.EKF(model), progress=False).run(draws(8, 2))
+        pj.MaximumLikelihood(pj.EKF(model), progress=False).run(draws(8, 2), on_failure="ignore")
     assert [warning.filename for warning in said] == [__file__]
 
 

@@ -125,7 +125,7 @@ def test_sensitivities_equal_finite_differences_at_fixed_noise():
         )
 
     steps = 1e-7 * torch.eye(4, dtype=torch.float64)
-    found = cloud(torch.zeros(4, dtype=torch.float64)).slopes
+    found = cloud(torch.zeros(4, dtype=torch.float64)).sensitivity
     differences = torch.stack(
         [(cloud(step).state - cloud(-step).state) / 2e-7 for step in steps], 2
     )

@@ -52,12 +52,13 @@ def test_uneven_times_are_warned_of_or_follow_the_declared_interval():
     )
 
 
-def test_a_model_that_reads_the_name_keeps_its_own_meaning():
+def test_a_model_may_read_its_own_transition_interval():
     def step(self, t, x):
-        return 8 * self.transition_interval * x
+        return 1.6 * self.transition_interval * x
 
-    model, y = make(transition=step, transition_interval=0.1, **NOISE), draws(4)
-    close(pj.EKF(model).run(y, torch.arange(4)).mean, pj.EKF(decay()).run(y).mean)
+    model, y = make(transition=step, transition_interval=0.5, **NOISE), draws(4)
+    halves = torch.stack([y, y * torch.nan], 1).flatten()
+    close(pj.EKF(model).run(y, torch.arange(4)).mean, pj.EKF(decay()).run(halves).mean[::2])
 
 
 def test_steps_on_dates_take_the_unit_that_a_run_takes():

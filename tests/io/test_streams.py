@@ -123,7 +123,7 @@ def test_files_that_are_refused(tmp_path):
     with pytest.raises(ValueError, match="not a checkpoint"):
         pj.load(path)
     for version, content, message in (
-        ("3", {}, "newer"),
+        ("4", {}, "newer"),
         ("1", {"state": {"class": "Popen", "fields": {}}}, "damaged"),
     ):
         save_file(

@@ -192,18 +192,8 @@ def test_accumulators_restart_after_each_row(name, kind):
     close(first.forecast(times[2:]).mean, whole.mean[2:])
 
 
-def test_older_meanings_of_the_new_names_are_kept():
-    model = walk(
-        transition=lambda self, t, x: x + len(self.accumulators),
-        accumulators=("x",),
-        proposal=2.0,
-        on_event=1.0,
-    )
-    close(
-        pj.simulate(model, range(3), params={"process_cov": 0.0, "initial_cov": 0.0})[0][:, 0],
-        [0, 1, 2],
-    )
-    with pytest.warns(pj.FilterWarning, match="`accumulators` lists `z`"):
+def test_an_accumulator_that_is_no_state_is_refused():
+    with pytest.raises(pj.ModelError, match="`accumulators`.*`z`"):
         pj.EKF(walk(accumulators=("z",))).run([1.0])
 
 

@@ -1,44 +1,46 @@
-"""The method itself: its options, the verdict on each series, and the hand-over."""
+"""The method itself: its options, and the fit that a run of its schedule comes to."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._arguments import Names, check_count, check_names, check_number, listed
-from ..._driver.keep import check_members, kept_history
-from ..._driver.method import Method
+from ..._driver.algorithm import Algorithm
+from ..._driver.keep import check_members
 from ..._driver.outcome import Outcome
 from ..._driver.problem import Problem
 from ..._driver.settings import Settings
 from ..._filters.kalman import EKF, GaussianFilter
-from ..._fitting.derivatives import DifferentiatedFilter
-from ..._fitting.fitted import initial_cov
-from ..._fitting.handover import Handover, Successor, hand_over, in_stages, not_yet, own_rows
-from ..._fitting.identifiability import guessed_noise_notes, require_unknowns, unidentified_cautions
+from ..._fitting.derivatives import Differentiated, DifferentiatedFilter
 from ..._fitting.objective import for_fitting
-from ..._fitting.optima import described
-from ..._fitting.profiles import profile
 from ..._fitting.readings import Tally, tally
-from ..._fitting.smoothing import Smoothing
 from ..._fitting.starts import with_offset
-from ..._fitting.surfaces import surface_of
-from ..._fitting.whiteness import Watch, settled_rows
+from ..._fitting.verdict import Evidence, require_unknowns
+from ..._fitting.walk import Surface
+from ..._integrate.loop import Carry
 from ..._model.estimands import Estimands, placeholder
 from ..._model.layout import Auxiliary, Block, ParameterLayout
 from ..._model.values import Needs, correlated_names
-from ..._ops.factors import diagonal, symmetric_factor
 from ..._ops.nested import Tensors
-from ..._results.estimates import Estimates
-from ..._results.profile import Profile
+from ..._results.posterior import Posterior
 from ..._results.record import Record
-from ..._status import has_failed, lacks_data
-from .bias import bias_notes, overstretched_cautions
+from ..handover import HandingOver, Handover, Successor
 from .members import GROUPS
 from .online import Online
+from .report import check_noise_levels, fit_of, remarks
 from .schedule import Progress, Schedule
-from .verdict import judge
+from .settling import Watch, settled_rows
+from .tuning import Tuning
+from .width import posterior_skew
+
+_STEP_NAMES = {
+    "cov": ("factor",),
+    "param_history": ("param_history", "param_std"),
+    "prior": ("prior_mean", "prior_factor"),
+}
+"""The online step's names for some of the history."""
 
 
 class JackknifeCarry(NamedTuple):
@@ -50,7 +52,7 @@ class JackknifeCarry(NamedTuple):
 
 
 @dataclass(eq=False, repr=False)
-class JackknifeFilter(Method, Settings):
+class JackknifeFilter(HandingOver, Settings):
     """States, parameters and noise levels, online, from a model's equations and the data alone.
 
     Whatever the model leaves unknown or unset is estimated, for each series on its own. The first
@@ -92,6 +94,8 @@ class JackknifeFilter(Method, Settings):
 
     _command = "jackknife"
     _resumed_with = ("burn_in", "refit_until", "forgetting", "gate", "drifting")
+    _uses_priors = True
+    _tuning = Tuning()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -120,117 +124,106 @@ class JackknifeFilter(Method, Settings):
 
     def _prepare(self, problem: Problem) -> Problem:
         check_members(self.members, GROUPS)
+        declared = [name for name, v in problem.estimands.items() if not v.unset]
+        check_names("drifting", listed(self.drifting), declared)
         problem = for_fitting(self._likelihood()._prepare(problem))
         return replace(problem, system=problem.system.integrated())
 
-    def _arrange(self, problem: Problem) -> tuple[Estimands, DifferentiatedFilter]:
-        estimands, system = with_offset(problem), problem.system
-        if drifting := listed(self.drifting):
-            check_names("drifting", drifting, [k for k, v in estimands.items() if not v.unset])
-            tracked = ParameterLayout(estimands[name].block for name in drifting)
-            size, system = tracked.size, system.tracking(tracked, tuple(range(tracked.size)))
+    def _drifting(self, problem: Problem) -> ParameterLayout:
+        return ParameterLayout(problem.estimands[name].block for name in self.drifting or ())
+
+    def _estimands(self, problem: Problem) -> Estimands:
+        """Each coordinate that drifts adds the variance of its walk."""
+        estimands = with_offset(problem)
+        if self.drifting:
+            size = self._drifting(problem).size
             entries = tuple(None if i == j else 0.0 for i in range(size) for j in range(size))
-            estimands[Auxiliary.WALK] = placeholder(
-                Block(Auxiliary.WALK, (size, size), "noise", entries)
-            )
-        return estimands, DifferentiatedFilter(self._likelihood()._step(system), estimands.layout)
+            block = Block(Auxiliary.WALK, (size, size), "noise", entries)
+            estimands[Auxiliary.WALK] = placeholder(block)
+        return estimands
+
+    def _model(self, problem: Problem) -> DifferentiatedFilter:
+        tracked = self._drifting(problem)
+        system = problem.system.tracking(tracked, tuple(range(tracked.size)))
+        return DifferentiatedFilter(
+            self._likelihood()._step(system), self._estimands(problem).layout
+        )
 
     def _wanted(self, keep: frozenset[str]) -> frozenset[str]:
         """The step's names for the history to keep, and for what the checks need."""
-        aliases = {"cov": ("factor",), "param_history": ("param_history", "param_std")}
-        wanted = {name for k in keep for name in aliases.get(k, (k,))}
+        wanted = {name for k in keep for name in _STEP_NAMES.get(k, (k,))}
         if self.handover is not None:
             wanted = wanted - {"std"} | {"mean", "factor", "param_history", "param_factor"}
         return frozenset(wanted | {"innovations", "step_log_likelihood"})
 
-    @torch.no_grad()
-    def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
-        return in_stages(problem, lambda part: self._stage(part, keep), self.handover)
-
-    def _stage(self, whole: Problem, keep: frozenset[str]) -> Outcome:
-        earlier = whole.carried(JackknifeCarry)
-        problem = own_rows(whole, earlier.handover if earlier else None, self.handover)
-        estimands, model = self._arrange(problem)
-        needed, online = require_unknowns(problem, estimands), Online(model, self._wanted(keep))
-        schedule = Schedule(self, problem, estimands, online, earlier.progress if earlier else None)
+    def _stage(self, problem: Problem, keep: frozenset[str]) -> tuple[Outcome, Tensor]:
+        earlier = problem.carried(JackknifeCarry)
+        estimands = self._estimands(problem)
+        require_unknowns(problem, estimands)
+        online = Online(self._model(problem), self._wanted(keep), self._tuning)
+        schedule = Schedule(self, problem, estimands, online, earlier and earlier.progress)
         progress = schedule.run()
-        history, layout, now = schedule.history, model.layout, progress.carry.belief
-        inverse, stretch = schedule.covariance(problem.everyone)
-        bias = torch.zeros_like(stretch)
-        if progress.bias is not None:
-            bias = progress.bias.size(inverse, progress.seen) / diagonal(inverse).sqrt()
-            bias = bias.nan_to_num() * estimands.parameters(bias)
-        stretch = stretch.hypot(bias)
-        cov = inverse * stretch[:, None] * stretch[..., None]
-        _, center, factor = online.uncertain(now, symmetric_factor(cov))
-        fixed = initial_cov(problem, layout, now.psi, cov)
-        seen = tally(problem.each_rows().y, earlier.readings if earlier else None)
-        status, weak = judge(schedule, progress, seen, inverse, needed)
-        skew = None if progress.refit.skew is None else progress.refit.skew[:, : center.shape[1]]
+        log = schedule.log
+        history = log.history
+        readings = tally(problem.each_rows().y, earlier and earlier.readings)
+        fit, biased = fit_of(schedule, progress, readings)
+        handover = self._earlier(problem)
+        watch, settled = settled_rows(
+            earlier and earlier.watch,
+            history["innovations"],
+            history["leverage"],
+            schedule.number[:, log.offset :],
+            self.burn_in,
+            handover.step < 0,
+        )
         outcome = Outcome(
             history,
-            None,
+            JackknifeCarry(progress, readings, fit.posterior.cov, watch, handover),
             history["step_log_likelihood"].sum(1),
-            progress.carry.fault.only(~lacks_data(status)),
-            schedule.engine,
-            estimates=Estimates(fixed, layout.public, center, factor @ factor.mT, skew=skew),
-            status=status,
-            unidentified=weak[:, : center.shape[1]],
-            revised=schedule.revised,
+            progress.carry.fault,
+            log.engine,
+            fixed=self._noise(problem, fit.posterior),
+            revised=log.revised,
         )
-        if progress.refit.optima is not None:
-            optima = progress.refit.optima.led_by(now.psi)
-            outcome.modes = described(layout, optima.theta, optima.cost, optima.new)
-            weak = weak & ~optima.disputed  # those have a caution of their own
-            if not problem.streaming:
-                outcome.cautions += optima.cautions(~has_failed(status))
-        if not problem.streaming:
-            guessed = progress.refit.penalty.alone(now.information)[~has_failed(status)]
-            outcome.notes += guessed_noise_notes(problem, layout, guessed) + bias_notes(bias)
-            outcome.cautions += overstretched_cautions(progress.refit.overstretched)
-        if schedule.restarted.any():
-            outcome.notes.append(
-                f"The filter lost {int(schedule.restarted.sum())} series and found them again. "
-                "Their rows up to then were fitted together, so those results use later data."
-            )
-        if self.drifting:
-            outcome.details["walk"] = diagonal(layout.decode(now.psi)[Auxiliary.WALK])
-        if earlier is None:
-            outcome.notes.append(
-                f"The first {self.burn_in} readings were fitted together, so their results use "
-                "later data."
-            )
-            if not problem.streaming:
-                outcome.cautions += unidentified_cautions(problem, layout, weak, status)
-        watch, handover = (earlier.watch, earlier.handover) if earlier else (None, not_yet(problem))
-        number, errors = (
-            schedule.number[:, schedule.offset :],
-            (history["innovations"], history["leverage"]),
-        )
-        watch, passed = settled_rows(watch, *errors, number, self.burn_in, handover.step < 0)
-        handover = hand_over(whole, outcome, handover, passed, self.handover, keep)
-        carry = JackknifeCarry(progress, seen, cov, watch, handover)
-        return replace(outcome, history=kept_history(history, keep), carry=carry)
+        evidence = Evidence(readings, progress.carry.log_likelihood, progress.misfit)
+        outcome = self._judged(problem, fit, outcome, evidence)
+        return remarks(schedule, progress, biased, outcome), settled
 
-    def _profile(self, problem: Problem, result: Record, names: Names, level: float) -> Profile:
+    def _carry_kind(self, problem: Problem) -> Any:
+        return JackknifeCarry
+
+    def _posterior(self, problem: Problem, result: Record) -> Posterior:
+        assert result._state is not None
+        progress, _, cov, *_ = self._carry_of(problem, result._state)
+        model = self._model(problem)
+        skew = posterior_skew(model, progress.refit.skew)
+        return Posterior(model.layout, progress.carry.belief.psi, cov, skew=skew)
+
+    def _start(self, problem: Problem, posterior: Posterior) -> Carry[Differentiated] | None:
+        """The stream's belief, moved to where the later estimates would have put it."""
+        earlier = problem.carried(JackknifeCarry)
+        if earlier is None:
+            return None
+        carry = earlier.progress.carry
+        (belief, sensitivity), psi, *_ = carry.belief
+        mean = belief.mean + ((posterior.center - psi)[:, None] @ sensitivity.mean)[:, 0]
+        return Carry(Differentiated(belief._replace(mean=mean), sensitivity), *carry[1:])
+
+    def _predictive(self, problem: Problem, result: Record) -> Tensors:
+        """Its own, unless a successor holds the final estimates for most of the rows."""
+        if self.handover is None:
+            return Algorithm._predictive(self, problem, result)
+        return super()._predictive(problem, result)
+
+    @torch.no_grad()
+    def _smooth(self, problem: Problem, result: Record) -> Tensors:
+        if self.forgetting or self.drifting:
+            check_noise_levels(self._delta_of(problem, result))
+        return super()._smooth(problem, result)
+
+    def _surface(self, problem: Problem, result: Record) -> Surface:
         if self.drifting or self.forgetting:
             raise ValueError(
                 "With `drifting` or `forgetting` there is no one likelihood to profile."
             )
-        psi = result._carried(JackknifeCarry).progress.carry.belief.psi
-        return profile(
-            surface_of(problem, *self._arrange(problem), result, psi), result, names, level
-        )
-
-    def _smoothing(self, problem: Problem, result: Record) -> Smoothing:
-        final, changing = result._carried(JackknifeCarry), bool(self.forgetting or self.drifting)
-        psi, model = final.progress.carry.belief.psi, self._arrange(problem)[1]
-        earlier = problem.carried(JackknifeCarry)
-        then = earlier.progress.carry.belief[:2] if earlier else None
-        return Smoothing(problem, model, psi, final.cov, changing, then)
-
-    def _smooth(self, problem: Problem, result: Record) -> Tensors:
-        return self._smoothing(problem, result).smooth()
-
-    def _paths(self, problem: Problem, result: Record, count: int, seed: int | None) -> Tensor:
-        return self._smoothing(problem, result).paths(count, seed)
+        return super()._surface(problem, result)

@@ -16,8 +16,9 @@ from ..._engine import Recurrence, scan
 from ..._fitting.subsets import jackknife_cov
 from ..._ops.batches import choose
 from ..._ops.factors import solve
-from ..._ops.nested import Tensors, map_tensors
+from ..._ops.nested import Tensors
 from ..._ops.random import series_keys, uniform
+from .tuning import Options
 
 GROUPS = 251
 """A prime, so that no usual season puts like terms in one group."""
@@ -37,22 +38,26 @@ def empty_groups(count: int, size: int, like: Tensor) -> Terms:
 
 
 def add_terms(
-    groups: Terms, before: Tensor, seen: Tensor, terms: Terms, forgetting: float | None
-) -> Terms:
-    """Add the terms of the `seen` rows `(series, T)`, after `before` earlier ones."""
-    number, whole = before[:, None] + seen.cumsum(1), bool(seen.all())
-    places = (number - 1) % GROUPS + GROUPS * torch.arange(len(seen), device=seen.device)[:, None]
+    groups: Terms,
+    series: Tensor,
+    before: Tensor,
+    seen: Tensor,
+    terms: Terms,
+    forgetting: float | None,
+) -> None:
+    """Add in place the terms of some series' `seen` rows `(series, T)`, after `before` others."""
+    number = before[:, None] + seen.cumsum(1)
+    places = (number - 1) % GROUPS + GROUPS * series[:, None]
 
-    def faded(v: Tensor, age: Tensor) -> Tensor:
-        age = age.to(v.dtype).view(*age.shape, *(1,) * (v.dim() - 2))
-        return v if forgetting is None else v * forgetting**age
+    def faded(v: Tensor, age: Tensor, factor: float) -> Tensor:
+        return v * factor ** age.to(v.dtype).view(*age.shape, *(1,) * (v.dim() - 2))
 
-    def add(sums: Tensor, new: Tensor) -> Tensor:
-        sums, new = faded(sums, seen.sum(1, keepdim=True)), faded(new, number[:, -1:] - number)
-        new = new if whole else choose(~seen, 0.0, new)
-        return sums.flatten(0, 1).index_add_(0, places.flatten(), new.flatten(0, 1)).view_as(sums)
-
-    return map_tensors(add, groups, terms)
+    for sums, new in zip(groups, terms, strict=True):
+        if forgetting is not None:
+            sums[series] = faded(sums[series], seen.sum(1, keepdim=True), forgetting)
+            new = faded(new, number[:, -1:] - number, forgetting)
+        new = new if seen.all() else choose(~seen, 0.0, new)
+        sums.view(-1, *sums.shape[2:]).index_add_(0, places.flatten(), new.flatten(0, 1))
 
 
 @functools.lru_cache(maxsize=8)
@@ -68,29 +73,26 @@ def _newton(carry: tuple, row: None, total: Terms) -> tuple[tuple, Tensors]:
     return carry, {"move": -solve(information, total.gradient[:, None])[:, 0]}
 
 
-def member_cov(
-    groups: Terms, curvature: Tensor, members: int, fraction: float, seed: int, problem: Problem
-) -> Tensor:
+def member_cov(groups: Terms, curvature: Tensor, options: Options, problem: Problem) -> Tensor:
     """The covariance (19) of the members, each of which is one Gauss-Newton step from the fit.
 
     `curvature` `(series, p, p)` is the part of the information that belongs to no term.
     """
-    weights, parts = (
-        _weights(members, fraction, seed)[:, : groups.gradient.shape[1]].to(curvature),
-        [],
-    )
-    rows, columns = torch.tril_indices(size := curvature.shape[1], size, device=curvature.device)
-    for *own, common in zip(*(v.split(_AT_ONCE) for v in (*groups, curvature)), strict=True):
-        lower = own[1].flatten(2).transpose(0, 1)[..., rows * size + columns]
-        gradient, information = own[0].transpose(0, 1).flatten(1), lower.flatten(1)
+    size = curvature.shape[1]
+    weights = _weights(options.members, options.fraction, options.seed)
+    weights = weights[:, : groups.gradient.shape[1]].to(curvature)
+    rows, columns = torch.tril_indices(size, size, device=curvature.device)
+    step = Recurrence(_newton, key="members")
+    engine = problem.settings.engine
+    parts = []
+    blocks = (v.split(_AT_ONCE) for v in (*groups, curvature))
+    for gradients, informations, common in zip(*blocks, strict=True):
+        lower = informations.flatten(2).transpose(0, 1)[..., rows * size + columns]
         totals = Terms(  # the gradient of all the terms and the penalty together is zero
-            ((weights - 1) @ gradient).view(-1, size),
-            common[:, rows, columns].flatten().addmm(weights, information).view(-1, len(rows)),
+            ((weights - 1) @ gradients.transpose(0, 1).flatten(1)).view(-1, size),
+            common[:, rows, columns].flatten().addmm(weights, lower.flatten(1)).view(-1, len(rows)),
         )
-        step, engine = Recurrence(_newton, key="members"), problem.settings.engine
-        moves = scan(
-            step, cast(tuple, ()), None, totals, engine=engine, unroll=problem.unroll
-        ).outputs["move"]
-        moves = moves.view(members, len(common), -1).transpose(0, 1)
-        parts.append(jackknife_cov(moves, fraction / (1 - fraction)))
+        run = scan(step, cast(tuple, ()), None, totals, engine=engine, unroll=problem.unroll)
+        moves = run.outputs["move"].view(options.members, len(common), -1).transpose(0, 1)
+        parts.append(jackknife_cov(moves, options.fraction / (1 - options.fraction)))
     return torch.cat(parts)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._data.rows import Row
+from ..._fitting.curvature import DETERMINED
 from ..._fitting.derivatives import At, Differentiated, DifferentiatedFilter, Term
 from ..._fitting.penalty import Penalty
 from ..._fitting.summing import decay
@@ -19,19 +20,7 @@ from ..._ops.derivatives import identity
 from ..._ops.factors import cholesky, row_norms, solve_lower, standard_errors, triangularize
 from ..._ops.gaussian import LASTING, gate_decision
 from ..._ops.nested import Tensors
-
-_JUMP = 4.0
-"""A lasting run of readings this many standard deviations out announces a jump."""
-_LONGEST_STEP = 0.5
-"""In scales. One wild reading then cannot throw the estimates out of their basin."""
-_VAGUE = 0.1
-"""The variance of a log variance from which it is no longer nearly Gaussian."""
-_MOST_DOUBT = 1.5
-"""Beyond this, a log-normal's variance comes from a tail that no interval reaches."""
-_WILD = 10.0
-"""In scales. A state that a refit moves so far had nothing to do with the readings."""
-_REFUTED = 3.0
-"""In standard errors. More data seldom move an estimate so far, if those were right."""
+from .tuning import Tuning
 
 
 class Estimating(NamedTuple):
@@ -45,45 +34,43 @@ class Estimating(NamedTuple):
 class OnlineParameters(NamedTuple):
     known: Parameters
     penalty: Penalty
-    stretch: Tensor
-    """The ratio of the jackknife's standard errors to the information's, at the last refit."""
+    inflation: Tensor
+    """The ratio of the jackknife's variances to the information's, at the last refit."""
     adapt: Tensor
     """0 to hold the estimates, and 1 to move them."""
     forgetting: Tensor | None = None
 
 
-class Uncertain(NamedTuple):
-    """The state and the model's unknowns, with factors whose last columns they share."""
-
-    state_factor: Tensor
-    center: Tensor
-    factor: Tensor
-
-
 def lost(
-    before: Carry[Estimating], after: Carry[Estimating], penalty: Penalty, layout: ParameterLayout
+    before: Carry[Estimating],
+    after: Carry[Estimating],
+    scale: Tensor,
+    layout: ParameterLayout,
+    tuning: Tuning,
 ) -> Tensor:
     """Which series had broken down or run wild `before` a refit, and are sound `after` it."""
     wild = before.fault.happened | ~before.belief.information.isfinite().flatten(1).all(1)
-    if (start := layout.initial_state(wild)).any():
-        scale = penalty.scale[:, start]
-        old, new = (v.belief.filter.belief.mean[:, : scale.shape[1]] for v in (before, after))
-        wild = wild | ~((old - new).abs() < _WILD * torch.maximum(scale, new.abs())).all(1)
+    units = scale[:, layout.initial_state(scale)]
+    old, new = (v.belief.filter.belief.mean[:, : units.shape[1]] for v in (before, after))
+    wild = wild | ~((old - new).abs() < tuning.wild * torch.maximum(units, new.abs())).all(1)
     return wild & ~after.fault.happened
 
 
-def start_refuted(before: Estimating, psi: Tensor, layout: ParameterLayout) -> Tensor:
+def start_refuted(
+    before: Estimating, psi: Tensor, layout: ParameterLayout, tuning: Tuning
+) -> Tensor:
     """In which series `psi` has an initial state that the belief `before` had ruled out."""
     errors = standard_errors(before.information)
-    return (((psi - before.psi).abs() > _REFUTED * errors) & layout.initial_state(psi)).any(1)
+    return (((psi - before.psi).abs() > tuning.far * errors) & layout.initial_state(psi)).any(1)
 
 
 @dataclass(frozen=True)
 class Online:
-    """One Gauss-Newton step a row: the recursive prediction-error method."""
+    """One Gauss-Newton step a row: the recursive prediction-error method (Ljung, 1999, 11.4)."""
 
     filter: DifferentiatedFilter
     keep: frozenset[str]
+    tuning: Tuning
 
     @property
     def system(self) -> System:
@@ -103,13 +90,15 @@ class Online:
         gradient, information = self._gather(now, term, row, p)
         inverse = solve_lower(cholesky(information), identity(now.psi))
         delta = self._limited(now.psi, -p.adapt * (inverse.T @ (inverse @ gradient)), p.penalty)
-        belief, slopes = term.after
-        belief = self.filter.inner.bounded(belief._replace(mean=belief.mean + delta @ slopes.mean))
-        information = self._rescaled(information, inverse, delta, p)
-        after = Estimating(
-            Differentiated(belief, slopes), now.psi + delta, information, now.surprises
+        belief, sensitivity = term.after
+        belief = belief._replace(mean=belief.mean + delta @ sensitivity.mean)
+        belief = self.filter.inner.bounded(belief)
+        after = now._replace(
+            filter=Differentiated(belief, sensitivity),
+            psi=now.psi + delta,
+            information=self._rescaled(information, inverse, delta, p),
         )
-        outputs = self._history(term, after, p.stretch[:, None] * inverse.T) | {
+        outputs = self._history(term, now, after, p.inflation.sqrt()[:, None] * inverse.T) | {
             "gradient": term.gradient,
             "information": term.information,
             "leverage": (inverse @ term.leverage).square().sum() / len(row.y),
@@ -121,19 +110,20 @@ class Online:
         self, now: Estimating, term: Term, row: Row, p: OnlineParameters
     ) -> tuple[Tensor, Tensor]:
         """The gradient to step along, and the information with this row's."""
-        gradient, information = term.gradient, now.information
-        if p.forgetting is not None:
-            lost = p.adapt * (1 - decay(row, p.forgetting))
-            information = information - lost * (information - torch.diag(p.penalty.curvature))
-            # Against a short memory the whole penalty would inflate the noise of hidden states.
-            half = p.penalty._replace(variance_penalty=p.penalty.variance_penalty / 2)
-            gradient = gradient + lost * half.cost(self.filter, At(p.known, now.psi), True)[1]
-        return gradient, information + p.adapt * term.information
+        if p.forgetting is None:
+            return term.gradient, now.information + p.adapt * term.information
+        faded = p.adapt * (1 - decay(row, p.forgetting))
+        kept = now.information - faded * (now.information - torch.diag(p.penalty.curvature))
+        # Against a short memory the whole penalty would inflate the noise of hidden states.
+        half = p.penalty._replace(variance_penalty=p.penalty.variance_penalty / 2)
+        pull = half.cost(self.filter, At(p.known, now.psi), True)[1]
+        return term.gradient + faded * pull, kept + p.adapt * term.information
 
     def _limited(self, psi: Tensor, delta: Tensor, penalty: Penalty) -> Tensor:
+        """To half a scale, so that one wild reading cannot throw the estimates far."""
         variance = self.filter.layout.log_variances(psi)
-        delta = torch.where(variance, delta.clamp(-_LONGEST_STEP, _LONGEST_STEP), delta)
-        excess = torch.where(variance, 1.0, delta.abs() / (_LONGEST_STEP * penalty.scale))
+        delta = torch.where(variance, delta.clamp(-DETERMINED, DETERMINED), delta)
+        excess = torch.where(variance, 1.0, delta.abs() / (DETERMINED * penalty.scale))
         return (psi + delta / excess.amax().clamp(min=1)).clamp(penalty.low, penalty.high) - psi
 
     def _rescaled(
@@ -142,68 +132,62 @@ class Online:
         """Information on a process variance near zero is fixed in its units, not its log's."""
         if p.forgetting is not None:
             return information
-        vague = (inverse.square().sum(0) / _VAGUE).clamp(max=1) ** 2
+        vague = (inverse.square().sum(0) / self.tuning.vague).clamp(max=1) ** 2
         process = self.filter.layout.log_variances(delta, "process_cov")
-        change, prior = (
-            torch.where(process, delta * vague, 0.0).exp(),
-            torch.diag(p.penalty.curvature),
-        )
+        change = torch.where(process, delta * vague, 0.0).exp()
+        prior = torch.diag(p.penalty.curvature)
         return prior + (information - prior) * change * change[:, None]
 
     def _after_jump(self, now: Estimating, term: Term, row: Row, p: OnlineParameters) -> Estimating:
-        """A quiet stretch teaches that nothing drifts, so a jump has the walks learned afresh."""
+        """A quiet stretch teaches that nothing drifts, so after a jump the walks are relearned."""
         if now.surprises is None:
             return now
-        square, count = (
-            term.found.known @ term.found.known,
-            (row.y == row.y).to(now.psi.dtype).sum(),
-        )
-        surprises = gate_decision(square, count, now.surprises, _JUMP)[1]
+        square = term.found.known @ term.found.known
+        count = (row.y == row.y).to(now.psi.dtype).sum()
+        surprises = gate_decision(square, count, now.surprises, self.tuning.beyond_doubt)[1]
         walk = self.filter.layout.log_variances(now.psi, Auxiliary.WALK)
         reset = walk & (surprises * p.adapt >= LASTING)
         psi = torch.where(reset, torch.maximum(p.penalty.center, now.psi), now.psi)
-        first = torch.diag(p.penalty.curvature)
-        return Estimating(
-            now.filter, psi, first.where(reset | reset[:, None], now.information), surprises
-        )
+        information = torch.diag(p.penalty.curvature).where(reset | reset[:, None], now.information)
+        return Estimating(now.filter, psi, information, surprises)
 
-    def _history(self, term: Term, now: Estimating, root: Tensor) -> Tensors:
+    def _history(self, term: Term, before: Estimating, after: Estimating, root: Tensor) -> Tensors:
         """Its spreads include that of the estimates, `root @ root.T`."""
-        n, (whole, center, factor) = self.system.n, self.uncertain(now, root)
+        n = self.system.n
+        mean, factor = self.joint(after, root)
         available = {
-            "mean": lambda: now.filter.belief.mean[:n],
-            "factor": lambda: triangularize(whole[:n]),
-            "std": lambda: row_norms(whole[:n]),
-            "param_history": lambda: center,
-            "param_std": lambda: row_norms(factor),
-            "param_factor": lambda: factor,
+            "mean": lambda: mean[:n],
+            "factor": lambda: triangularize(factor[:n]),
+            "std": lambda: row_norms(factor[:n]),
+            "param_history": lambda: mean[n:],
+            "param_std": lambda: row_norms(factor[n:]),
+            "param_factor": lambda: factor[n:],
+            "prior_mean": lambda: self.joint(before, root)[0][None],
+            "prior_factor": lambda: self.joint(before, root)[1],
         }
-        spread = torch.cat([term.found.spread, term.slopes.predicted.T @ root], 1)
+        spread = torch.cat([term.found.spread, term.sensitivity.predicted.T @ root], 1)
         outputs = term.found._replace(spread=spread).history(self.keep)
         return outputs | {name: value() for name, value in available.items() if name in self.keep}
 
-    def uncertain(self, now: Estimating, root: Tensor) -> Uncertain:
-        """Given a factor `root` of the coordinates' covariance. There may be batch axes.
+    def joint(self, now: Estimating, root: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and a factor of the model's states and unknowns. There may be batch axes.
 
-        By the law of total variance the state's is the filter's own, averaged over the coordinates,
-        plus what they do to the mean. The average matters for a drifting unknown, whose spread
-        rests on a walk that the data pin down only roughly; that spread is taken as log-normal.
+        `root` is a factor of the coordinates' covariance. By the law of total variance the state's
+        is the filter's own, averaged over the coordinates, plus what they do to the mean. The
+        average matters for a drifting unknown, whose spread rests on a walk that the data pin down
+        only roughly; that spread is taken as log-normal.
         """
-        ((mean, factor, _), slopes), n, tracked = now.filter, self.system.n, self.system.tracked
-        if tracked:
-            own, drifting = factor[..., :n, :], factor[..., n:, :]
+        (mean, factor, _), sensitivity = now.filter
+        n = self.system.n
+        if self.system.tracked:
+            drifting = factor[..., n:, :]
             variance = drifting.square().sum(-1)[..., None, :]
-            growth = (slopes.factor[..., n:, :] * drifting[..., None, :, :]).sum(-1)
+            growth = (sensitivity.factor[..., n:, :] * drifting[..., None, :, :]).sum(-1)
             growth = growth / torch.where(variance > 0, variance, 1.0)
-            doubt = (growth.mT @ root).square().sum(-1, keepdim=True).clamp(max=_MOST_DOUBT)
-            factor = torch.cat([own, drifting * doubt.exp()], -2)
-        whole, layout = torch.cat([factor, slopes.mean.mT @ root], -1), self.filter.layout
-        # An unknown that drifts is reported as it is now, which is part of the state.
-        places = [
-            layout.size + n + i if block.name in tracked.slices else i
-            for block in layout.public
-            for i in (tracked if block.name in tracked.slices else layout).places([block.name])
-        ]
-        root = torch.nn.functional.pad(root, (factor.shape[-1], 0))
-        center, factors = torch.cat([now.psi, mean], -1), torch.cat([root, whole], -2)
-        return Uncertain(whole, center[..., places], factors[..., places, :])
+            doubt = (growth.mT @ root).square().sum(-1, keepdim=True)
+            drifting = drifting * doubt.clamp(max=self.tuning.most_doubt).exp()
+            factor = torch.cat([factor[..., :n, :], drifting], -2)
+        state = torch.cat([factor, sensitivity.mean.mT @ root], -1)
+        whole = torch.cat([state, torch.nn.functional.pad(root, (factor.shape[-1], 0))], -2)
+        places = self.filter.reported
+        return torch.cat([mean, now.psi], -1)[..., places], whole[..., places, :]

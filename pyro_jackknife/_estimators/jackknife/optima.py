@@ -1,4 +1,4 @@
-"""The minima that a search has found, and whether anything decides between them."""
+"""The local optima that a stream remembers, and whether anything decides between them."""
 
 from typing import NamedTuple
 
@@ -7,19 +7,19 @@ from torch import Tensor
 
 from ..._fitting.objective import Objective
 from ..._fitting.penalty import Penalty
+from ..._fitting.search import Optima
 from ..._ops.batches import select
 from ..._ops.factors import diagonal, scaled_inverse
-from ..._ops.least_squares import RIVAL, Fit
+from ..._ops.least_squares import REJECTED
 from ..._ops.nested import map_tensors
 from ..._results.diagnostics import Z95
+from .tuning import Tuning
 
 UNDECIDED = Z95**2 / 2
 """The data do not reject a minimum whose log-likelihood is lower by less than this."""
-_OFTEN_OFF = 1.7
-"""In scales: a factor of five, and a tenth more for the error of an estimate."""
 
 
-def left_open(theta: Tensor, penalty: Penalty, parameters: Tensor) -> Tensor:
+def suits_guesses(theta: Tensor, penalty: Penalty, parameters: Tensor, tuning: Tuning) -> Tensor:
     """Which of the points `(series, count, p)` suit the guesses about as well as the first.
 
     For this a guess counts as a prior, one scale wide: a factor of e for a positive parameter. But
@@ -28,7 +28,7 @@ def left_open(theta: Tensor, penalty: Penalty, parameters: Tensor) -> Tensor:
     weight = parameters * (1 - penalty.prior) / penalty.scale
     away = ((theta - penalty.center[:, None]) * weight[:, None]).abs()
     cost = away.square().sum(2) / 2
-    return (cost < cost[:, :1] + UNDECIDED) | (away < _OFTEN_OFF).all(2)
+    return (cost < cost[:, :1] + UNDECIDED) | (away < tuning.often_off).all(2)
 
 
 def _mirrored(values: Tensor, errors: Tensor) -> Tensor:
@@ -38,69 +38,73 @@ def _mirrored(values: Tensor, errors: Tensor) -> Tensor:
     return ((sizes - sizes[:, :1]).abs() <= Z95 * torch.minimum(errors, errors[:, :1])).all(2)
 
 
-def disputed(
-    objective: Objective, series: Tensor, ranked: Fit, new: Tensor, parameters: Tensor
+def _disputed(
+    objective: Objective, series: Tensor, optima: Optima, parameters: Tensor, tuning: Tuning
 ) -> Tensor:
     """The `parameters` on which each series' first minimum differs from one with as good a claim.
 
-    A rival has a claim unless the data or the guesses reject it. A mirror image has none: if the
+    A minimum has a claim unless the data or the guesses reject it. A mirror image has none: if the
     states change names along with the unknowns, it is the same answer.
     """
-    theta, cost, layout = ranked.theta, ranked.cost, objective.layout
+    theta, cost, _, information, _ = optima.minima
+    layout = objective.layout
     # The penalty holds each process variance off its best value, by up to a unit of cost.
-    margin = min(UNDECIDED + int(layout.log_variances(theta, "process_cov").sum()), RIVAL)
-    claim = new & (cost < cost[:, :1] + margin)
+    margin = min(UNDECIDED + int(layout.log_variances(theta, "process_cov").sum()), REJECTED)
+    claim = optima.distinct & (cost < cost[:, :1] + margin)
     if claim[:, 1:].any():
-        claim &= left_open(theta, select(objective.penalty, series), parameters)
+        claim &= suits_guesses(theta, select(objective.penalty, series), parameters, tuning)
     if not claim[:, 1:].any():
         return torch.zeros_like(theta[:, 0], dtype=torch.bool)
-    cov, signal = scaled_inverse(ranked.information), ~layout.log_variances(theta)
-    last = objective.last_belief(theta.flatten(0, 1), series.repeat_interleave(theta.shape[1]))
-    state, slopes = map_tensors(lambda v: v.unflatten(0, cost.shape), last)
-    spread = diagonal(state.factor @ state.factor.mT + slopes.mean.mT @ cov @ slopes.mean).sqrt()
+    cov = scaled_inverse(information)
     errors = diagonal(cov).sqrt()
-    claim &= ~(_mirrored(theta[..., signal], errors[..., signal]) & _mirrored(state.mean, spread))
+    last = objective.last_belief(theta.flatten(0, 1), series.repeat_interleave(theta.shape[1]))
+    state, sensitivity = map_tensors(lambda v: v.unflatten(0, cost.shape), last)
+    state_cov = state.factor @ state.factor.mT + sensitivity.mean.mT @ cov @ sensitivity.mean
+    signal = ~layout.log_variances(theta)
+    mirrored = _mirrored(theta[..., signal], errors[..., signal])
+    mirrored &= _mirrored(state.mean, diagonal(state_cov).sqrt())
     differs = (theta - theta[:, :1]).abs() > Z95 * errors[:, :1]
-    return (differs & claim[..., None]).any(1) & parameters
+    return (differs & (claim & ~mirrored)[..., None]).any(1) & parameters
 
 
-class Optima(NamedTuple):
+class Remembered(NamedTuple):
     """With the axes `(series, count)` in front, the chosen one first."""
 
     theta: Tensor
     cost: Tensor
     """Without the penalty on process variances."""
-    new: Tensor
-    """Whether it is apart from all the earlier ones."""
+    distinct: Tensor
     disputed: Tensor
     """Of each coordinate, `(series, p)`."""
 
     @classmethod
-    def only(cls, fit: Fit, count: int) -> "Optima":
-        theta, cost = (v[:, None].repeat_interleave(count, 1) for v in (fit.theta, fit.cost))
-        new, disputed = (torch.zeros_like(v, dtype=torch.bool) for v in (cost, fit.theta))
-        return cls(theta, cost, new, disputed).led_by(fit.theta)
+    def of(
+        cls,
+        objective: Objective,
+        series: Tensor,
+        optima: Optima,
+        parameters: Tensor,
+        tuning: Tuning,
+    ) -> "Remembered":
+        disputed = _disputed(objective, series, optima, parameters, tuning)
+        return cls(optima.minima.theta, optima.minima.cost, optima.distinct, disputed)
 
-    def first(self, count: int) -> "Optima":
-        return Optima(
-            self.theta[:, :count], self.cost[:, :count], self.new[:, :count], self.disputed
-        )
+    @classmethod
+    def only(cls, theta: Tensor, cost: Tensor) -> "Remembered":
+        disputed = torch.zeros_like(theta, dtype=torch.bool)
+        return cls(theta[:, None], cost[:, None], ~disputed[:, :1], disputed)
 
-    def led_by(self, theta: Tensor) -> "Optima":
-        """With the chosen minimum where it is now."""
-        first = torch.arange(self.new.shape[1], device=theta.device) == 0
-        theta = theta[:, None].where(first[:, None], self.theta)
-        return self._replace(theta=theta, new=self.new | first)
+    def resized(self, count: int) -> "Remembered":
+        """The first so many. Any that are lacking repeat the chosen one."""
+        places = torch.arange(count, device=self.cost.device)
+        real = places < self.cost.shape[1]
+        theta, cost, distinct = (v[:, places * real] for v in self[:3])
+        return Remembered(theta, cost, distinct & real, self.disputed)
 
     def within(self, excess: float) -> Tensor:
         """Whether each series has a second minimum whose cost is higher by less than `excess`."""
-        return (self.new & (self.cost < self.cost[:, :1] + excess))[:, 1:].any(1)
+        return (self.distinct & (self.cost < self.cost[:, :1] + excess))[:, 1:].any(1)
 
-    def cautions(self, usable: Tensor) -> list[str]:
-        undecided = (self.within(UNDECIDED) | self.disputed.any(1)) & usable
-        message = (
-            f"{int(undecided.sum())} series can be fitted about as well in a second way. Estimates "
-            "and intervals are those of the fit nearest the guesses; see `modes` for the other. To "
-            "decide between them, give a prior or the initial state."
-        )
-        return [message] if undecided.any() else []
+    @property
+    def undecided(self) -> Tensor:
+        return self.within(UNDECIDED) | self.disputed.any(1)

@@ -8,27 +8,22 @@ from torch import Tensor
 
 from ..._data.rows import Row
 from ..._driver.problem import Problem
-from ..._fitting.guesses import no_tighter, resurveyed, rough_fit
-from ..._fitting.identifiability import narrowly_passed
-from ..._fitting.objective import ROUGH, Objective
+from ..._fitting.guesses import Solution, no_tighter, rough_fit, with_fitted_units
+from ..._fitting.identifiability import selection_factor
+from ..._fitting.objective import Objective
 from ..._fitting.penalty import Penalty
 from ..._fitting.readings import tally, varied
-from ..._fitting.short import READINGS_EACH, Short, data_cost, profiled, pulled
+from ..._fitting.search import ROUGH, decrement
 from ..._fitting.starts import first_guesses
 from ..._fitting.summing import Summing
-from ..._fitting.tails import tails
 from ..._integrate.switching import Effort
 from ..._model.estimands import Estimands
 from ..._model.system import Parameters
-from ..._ops.factors import scaled_inverse
-from ..._ops.least_squares import Fit
-from .bias import overstretched
-from .optima import Optima
-from .rivals import REFIT, Rivals, Searched
-from .timing import DOUBLING, Options
-
-_FAR = 3.0
-"""In standard errors, along a Newton step. Nearer than this, the online steps finish the search."""
+from .bias import too_nonlinear
+from .optima import Remembered
+from .search import REFIT, Previous, Searched, Searcher
+from .tuning import Options
+from .width import data_cost, lightened, pulled, tails
 
 
 class Refit(NamedTuple):
@@ -38,38 +33,25 @@ class Refit(NamedTuple):
     psi: Tensor
     extra_curvature: Tensor
     """The information that belongs to no term and no penalty."""
-    stretch: Tensor
-    fitted: Tensor
+    inflation: Tensor
+    """The ratio of the reported variances to those that the information gives."""
+    least_inflation: Tensor
+    """It is above one where Q is vague, or its penalty led the fit."""
+    skew: Tensor
+    optima: Remembered
     agreed: Tensor
-    """Whether the cold starts found no rival."""
-    flat: Tensor
-    effort: Effort = Effort()
-    unread: Tensor | None = None
-    """The outputs that had no reading."""
-    optima: Optima | None = None
-    least: Tensor | None = None
-    """The least stretch, which is above one where Q is vague or its penalty led the fit."""
-    stuck: Tensor | None = None
+    """Whether the cold starts found no second optimum."""
+    fitted: Tensor
+    stuck: Tensor
     """Whether the search ended far from a minimum."""
-    skew: Tensor | None = None
-    refuted: Tensor | None = None
+    flat: Tensor
+    unread: Tensor
+    """The outputs that had no reading."""
+    refuted: Tensor
     """Whether this or an earlier refit moved the initial state to where it had been ruled out."""
-    overstretched: Tensor | None = None
+    nonlinear: Tensor
     """Whether the state's spread is too wide for the EKF's linearisation."""
-
-
-def _stuck(fit: Fit) -> Tensor:
-    if fit.converged.all():
-        return ~fit.converged
-    slope = fit.gradient[:, None]
-    decrement = (slope @ scaled_inverse(fit.information) @ slope.mT)[:, 0, 0]
-    return ~fit.converged & (decrement > _FAR**2)
-
-
-class Earlier(NamedTuple):
-    refit: Refit
-    psi: Tensor
-    """Where the online steps have gone since."""
+    effort: Effort = Effort()
 
 
 class Given(NamedTuple):
@@ -80,10 +62,12 @@ class Given(NamedTuple):
     forgetting: Tensor | None
     short: Tensor
     """Whether the series ends within its burn-in."""
-    earlier: Earlier | None
+    last: Refit | None
+    psi: Tensor | None
+    """Where the online steps have gone since that."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Refitter:
     options: Options
     problem: Problem
@@ -92,61 +76,72 @@ class Refitter:
 
     def __call__(self, given: Given, stage: int) -> tuple[Refit, Tensor]:
         """The fit after `stage` earlier ones, and its information."""
-        objective, (fit, least), found = self._minimum(given, stage)
+        tuning = self.options._tuning
+        objective, found, least = self._minimum(given, stage)
+        fit = found.minimum
         parameters = self.estimands.parameters(fit.theta)
         information = objective.information(fit, parameters)
-        skew, student = tails(objective, fit, information, parameters)
+        skew, student = tails(Solution(objective, fit), information, parameters, tuning)
         least = least.maximum(student)
-        if given.short.any():
-            least = least * self._allowance(objective, fit).where(given.short[:, None], 1.0)
-        refuted = given.earlier and given.earlier.refit.refuted
+        if given.short.any():  # it was picked out as a series with a signal
+            score = -data_cost(fit, objective.penalty)
+            factor = selection_factor(self.problem, objective.layout, tally(given.rows.y), score)
+            selected = given.short[:, None] & ~objective.layout.log_variances(factor)
+            least = least * torch.where(selected, factor**2, 1.0)
+        stuck = ~fit.converged
+        if stuck.any():
+            stuck &= decrement(fit.gradient, fit.information) > tuning.far**2
         refit = Refit(
             penalty=objective.penalty,
             psi=fit.theta,
             extra_curvature=information - fit.information,
-            stretch=torch.ones_like(fit.theta),
-            fitted=fit.cost.isfinite(),
-            agreed=found.agreed,
-            flat=~varied(given.rows.y)[:, -1],
-            effort=objective.effort,
-            unread=given.rows.y.isnan().all(1),
-            optima=found.optima,
-            least=least,
-            stuck=_stuck(fit),
-            refuted=torch.zeros_like(fit.converged) if refuted is None else refuted.clone(),
+            inflation=torch.ones_like(fit.theta),
+            least_inflation=least,
             skew=skew,
-            overstretched=overstretched(objective, fit),
+            optima=found.optima,
+            agreed=found.agreed,
+            fitted=fit.cost.isfinite(),
+            stuck=stuck,
+            flat=~varied(given.rows.y)[:, -1],
+            unread=given.rows.y.isnan().all(1),
+            refuted=given.last.refuted if given.last else torch.zeros_like(stuck),
+            nonlinear=too_nonlinear(objective, fit, tuning),
+            effort=objective.effort,
         )
         return refit, information
 
-    def _allowance(self, objective: Objective, fit: Fit) -> Tensor:
-        """For having been picked out as a series with a signal, `(series, p)`."""
-        layout, seen = objective.layout, tally(objective.rows.y)
-        factor = narrowly_passed(self.problem, layout, seen, -data_cost(fit, objective.penalty))
-        return torch.where(layout.log_variances(factor), 1.0, factor)
-
-    def _minimum(self, given: Given, stage: int) -> tuple[Objective, Short, Searched]:
-        problem, estimands = self.problem, self.estimands
-        rows, known, forgetting, short, earlier = given
-        drifting = tuple(self.summing.system.tracked.slices)
-        penalty, starts = first_guesses(problem, estimands, rows, known, drifting)
-        warm, before, unsettled = starts, None, torch.ones_like(short)
-        if earlier is not None:
-            last, psi = earlier
+    def _minimum(self, given: Given, stage: int) -> tuple[Objective, Searched, Tensor]:
+        """With the objective under its final penalty, and the least inflation of each variance."""
+        rows, known, forgetting, short, last, psi = given
+        estimands = self.estimands
+        tuning = self.options._tuning
+        system = self.summing.system
+        penalty, cold = first_guesses(
+            self.problem, estimands, rows, known, (*system.tracked.slices,)
+        )
+        unsettled = torch.ones_like(short)
+        if last is not None:
             penalty = no_tighter(penalty, last.penalty, estimands)  # a widened scale stays so
-            warm, before = psi[:, None], Searched(last.psi, last.agreed, last.optima)
-            if last.unread is not None:  # a fit may yet tell much more of the hidden states
-                unsettled = ~last.agreed | last.unread.any(1)
-        objective = Objective(problem, self.summing, rows, known, penalty, forgetting=forgetting)
+            unsettled = ~last.agreed | last.unread.any(
+                1
+            )  # a fit may yet tell much of hidden states
+        objective = Objective(
+            self.problem, self.summing, rows, known, penalty, forgetting=forgetting
+        )
+        warm = cold if psi is None else psi[:, None]
         fit = rough_fit(objective, estimands, warm, REFIT if stage else ROUGH)
-        due = objective.has_hidden_states and stage % DOUBLING == 0
-        fit = resurveyed(objective, estimands, fit, unsettled & due)
-        rivals = Rivals(objective, estimands, self.options, stage)
-        found = rivals.search(fit, starts, before)
-        led = short & ((~rows.y.isnan()).sum((1, 2)) < READINGS_EACH * starts.shape[2])
-        if objective.has_hidden_states:
-            led = led | pulled(objective, fit, estimands.parameters(fit.theta))
-        if len(index := (led & fit.cost.isfinite()).nonzero()[:, 0]):
-            lighter = profiled(objective, fit, starts, index)
-            return objective, lighter, rivals.search_again(fit, starts[:, 0], found)
-        return objective, Short(fit, torch.ones_like(fit.theta)), found
+        due = system.has_hidden_states and stage % tuning.doubling == 0
+        objective, minimum = with_fitted_units(fit, estimands, unsettled & due)
+        before = last and Previous(last.psi, last.optima, last.agreed)
+        found = Searcher(objective, estimands, self.options, stage).search(minimum, cold, before)
+        led = short & (objective.readings < tuning.readings_each * cold.shape[2])
+        if system.has_hidden_states:
+            led = led | pulled(objective, found.minimum, estimands.parameters(cold), tuning)
+        index = (led & found.minimum.cost.isfinite()).nonzero()[:, 0]
+        if not len(index):
+            return objective, found, torch.ones_like(minimum.theta)
+        (objective, minimum), least = lightened(
+            Solution(objective, found.minimum), cold, index, tuning
+        )
+        searcher = Searcher(objective, estimands, self.options, stage)
+        return objective, searcher.search_again(found, minimum, cold[:, 0]), least

@@ -1,12 +1,16 @@
 """The course of one run of the jackknife filter: burn-in, online steps, and refits on all data.
 
-Each series follows the schedule by its own count of observed rows. Rows are kept only until every
+Each series follows the timetable by its own count of observed rows. Rows are kept only until every
 series has had its last refit. That is put off, up to a limit, while a parameter is loose, Q may
 be zero, or an output or input has yet to begin.
+
+Each function takes a `Progress` and gives the next. The history goes to a `Log` meanwhile.
 """
 
 import itertools
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import torch
@@ -15,320 +19,320 @@ from torch import Tensor
 from ..._data.rows import Row, window
 from ..._driver.problem import Problem
 from ..._fitting.derivatives import At
-from ..._fitting.diffuse import Diffuse, unknown_start
+from ..._fitting.diffuse import diffuse
 from ..._fitting.misfit import Misfit, misfit
-from ..._fitting.objective import Objective, scan_lanes
+from ..._fitting.objective import Objective
 from ..._fitting.readings import varied
 from ..._fitting.summing import Summing
 from ..._integrate.loop import Carry, first_carry
-from ..._integrate.switching import Effort
 from ..._model.estimands import Estimands
-from ..._ops.batches import assign, select
+from ..._ops.batches import put, select
 from ..._ops.factors import diagonal, scaled_inverse, standard_errors
-from ..._ops.nested import Tensors, map_tensors
+from ..._ops.nested import map_tensors
 from ..._progress import progress
 from ..._results.diagnostics import Z95
-from .bias import LONG, Bias, linearises
+from ..._results.record import AT_ONCE
+from .bias import Bias, linearises
+from .log import Log, Pass, online_pass
 from .members import Terms, add_terms, empty_groups, member_cov
-from .online import Estimating, Online, OnlineParameters, lost, start_refuted
-from .refit import Earlier, Given, Refit, Refitter
-from .rivals import LINEAR, kept_optima
-from .timing import Options, begun, burning_in, refit_counts, rows_to_reach
+from .online import Estimating, Online, lost, start_refuted
+from .refit import Given, Refit, Refitter
+from .timing import Timetable, begun, burning_in, rows_to_reach, timetable
+from .tuning import Options
 
-_BLOCK, _TERMS = 2**17, 2**24
-"""The most rows times series in one scan, and numbers in their terms. They bound the memory."""
-_PATIENCE = 1000
-"""A series that is still flat after this many readings is not waited for."""
-_STATES_EACH = 3
-"""With more states than this for each output, the initial state uses up enough readings to bias the
-variances, and refits take the diffuse likelihood. With fewer it would only double their cost."""
+_BLOCK = 2**17
+"""The most rows times series in one scan, which bounds the memory."""
 
 
 class Progress(NamedTuple):
     carry: Carry[Estimating]
     refit: Refit
+    misfit: Misfit
     groups: Terms
+    """Of the jackknife. They are large, so each run adds to its own copy in place."""
     seen: Tensor
     """The count of observed rows."""
     refits: Tensor
     held: Row | None = None
-    misfit: Misfit | None = None
+    """The rows so far, while a refit is still to come."""
     bias: Bias | None = None
+    """If the filter linearises the model."""
 
 
+@dataclass(frozen=True)
 class Schedule:
-    """Holds the parts of a `Progress`, and updates them in place for the series in hand."""
+    options: Options
+    problem: Problem
+    estimands: Estimands
+    online: Online
+    earlier: Progress | None
 
-    def __init__(
-        self,
-        options: Options,
-        problem: Problem,
-        estimands: Estimands,
-        online: Online,
-        earlier: Progress | None,
-    ) -> None:
-        self.options, self.problem, self.estimands, self.online = (
-            options,
-            problem,
-            estimands,
-            online,
-        )
-        self.summing, self.engine, system = Summing(online.filter, True), "native", problem.system
-        if system.n > _STATES_EACH * len(system.observed) and (name := unknown_start(estimands)):
-            self.summing = Diffuse(online.filter, True, name)
-        if earlier is None:  # the first refit gives the carry
-            none, size = torch.zeros_like(problem.everyone), estimands.layout.size
-            groups = empty_groups(problem.count, size, problem.rows.y)
-            earlier = Progress(cast(Carry, None), cast(Refit, None), groups, none, none.clone())
-        else:
-            earlier = map_tensors(Tensor.clone, earlier)
-        self.carry, self.last, self.groups = earlier.carry, earlier.refit, earlier.groups
-        self.seen, self.refits, held = earlier.seen, earlier.refits, earlier.held
-        self.misfit, self.bias = earlier.misfit, earlier.bias
-        if self.last and self.last.optima and self.last.optima.new.shape[1] != kept_optima(options):
-            self.last = self.last._replace(optima=None)  # `starts` has changed in mid-stream
-        self.rows, self.offset = problem.each_rows(held), held.length if held else 0
+    @cached_property
+    def rows(self) -> Row:
+        """Those that a stream has held, and then this run's."""
+        return self.problem.each_rows(self.earlier and self.earlier.held)
+
+    @cached_property
+    def log(self) -> Log:
+        return Log(self.problem, self.rows.length - self.problem.rows.length)
+
+    @cached_property
+    def number(self) -> Tensor:
+        """Each series' count of observed rows, at each of those."""
         observed = ~self.rows.y.isnan().all(2)
-        self.number = observed.cumsum(1) + (self.seen - observed[:, : self.offset].sum(1))[:, None]
-        self.history: Tensors = {}
-        self.revised = self.rows.y.new_full((problem.count,), torch.nan)
-        """The log-likelihood of the held rows, where the burn-in has been fitted anew."""
-        self.restarted = torch.zeros_like(problem.everyone, dtype=torch.bool)
-        """The series that were lost, and whose earlier rows a refit has run over again."""
+        if self.earlier is None:
+            return observed.cumsum(1)
+        dropped = self.earlier.seen - observed[:, : self.log.offset].sum(1)
+        return observed.cumsum(1) + dropped[:, None]
+
+    @cached_property
+    def timetable(self) -> Timetable:
+        return timetable(self.options)
+
+    @cached_property
+    def summing(self) -> Summing:
+        system = self.problem.system
+        if system.n > self.options._tuning.states_each * len(system.observed):
+            return diffuse(self.online.filter, self.estimands, True)
+        return Summing(self.online.filter, True)
 
     def run(self) -> Progress:
-        (counts, usual), length = refit_counts(self.options), self.rows.length
-        everyone, done = self.problem.everyone, self.refits
-        position = torch.full_like(everyone, self.offset)
-        if not (whole := self.last is None or self.offset > 0):
-            done.fill_(len(counts))  # the earlier rows are gone
-        forecast = self.last is not None and self.problem.rows.y.isnan().all()
-        if not forecast and (done < len(counts)).any():
-            self._refits(counts, usual, position)
-        self._advance(everyone, position, torch.full_like(position, length))
-        self.history = {k: v[:, :-1] for k, v in self.history.items()}
-        held = self.rows if (done < len(counts)).any() else None
-        bias = self._bias(counts[usual - 1] if whole else None, done == len(counts))
-        return Progress(
-            self.carry, self.last, self.groups, self.seen, done, held, self.misfit, bias
+        problem = self.problem
+        stages = len(self.timetable.counts)
+        position = torch.full_like(problem.everyone, self.log.offset)
+        whole = self.earlier is None or self.log.offset > 0
+        if self.earlier is None:  # the first refit fills the rest in
+            groups = empty_groups(problem.count, self.estimands.layout.size, problem.rows.y)
+            blank = cast(tuple[Carry, Refit, Misfit], (None, None, None))
+            now = Progress(*blank, groups, position, position)
+        else:
+            now = self.earlier._replace(groups=map_tensors(Tensor.clone, self.earlier.groups))
+        if not whole:  # the earlier rows are gone
+            now = now._replace(refits=torch.full_like(position, stages))
+        forecast = self.earlier is not None and problem.rows.y.isnan().all()
+        if not forecast and (now.refits < stages).any():
+            now, position = self._refits(now, position)
+        end = torch.full_like(position, self.rows.length)
+        now = self._advance(now, problem.everyone, position, end)
+        finished = now.refits == stages
+        return now._replace(
+            held=None if finished.all() else self.rows, bias=self._bias(now, whole, finished)
         )
 
-    def _bias(self, early: int | None, finished: Tensor) -> Bias | None:
-        """Check each long series once, on so many `early` rows, or on those that were kept."""
-        bias, problem, last = self.bias, self.problem, self.last
-        steady = self.options.forgetting is None and not self.online.system.tracked
-        wanted = steady and linearises(self.online.filter) and finished.any()
-        if not (wanted and self.estimands.parameters(last.psi).any()):
-            return bias  # while no series has finished, all the rows are held anyway
-        if early is not None:
-            end = rows_to_reach(self.number, early)
-            rows = window(self.rows, torch.zeros_like(end), end).rows
-            bias = (bias or Bias.unchecked(last.psi))._replace(early=rows)
-        if bias is None or bias.early is None:
-            return bias
-        if len(due := problem.everyone[finished & (self.seen >= LONG) & ~bias.checked]):
-            given = select((bias.early, problem.p, last.penalty, last.effort), due)
-            found = Bias.measured(Objective(problem, self.summing, *given), last.psi[due])
-            bias = assign(bias, due, found, problem.count)
-        return bias._replace(early=None) if bias.checked.all() else bias
-
-    def _refits(self, counts: list[int], usual: int, position: Tensor) -> None:
-        """Take each series up to its last refit in these rows, and move its `position` there."""
-        done, started = self.refits, begun(self.rows)
-        ready = self.number * (varied(self.rows.y) | (self.number >= _PATIENCE))
-        young = None if started[:, 0].all() else burning_in(started, self.number, counts[0])
+    def _refits(self, now: Progress, position: Tensor) -> tuple[Progress, Tensor]:
+        """Take each series up to its last refit in these rows, and give the row that it is at."""
+        counts, usual = self.timetable
+        started = begun(self.rows)
+        ready = self.number * (varied(self.rows.y) | (self.number >= self.options._tuning.patience))
+        young = burning_in(started, self.number, counts[0])
         for stage, count in enumerate(progress(counts, "refits")):
-            if not len(series := self.problem.everyone[done == stage]):
+            series = (now.refits == stage).nonzero()[:, 0]
+            if not len(series):
                 continue
             reached = ready[series, -1] >= count
             end = rows_to_reach(ready[series], count)
-            due, again = reached | (stage == 0), None
+            # A late channel's burn-in is fitted together too, so its rows are reported once more.
+            late = young & (self.number > counts[stage - 1]) & (stage > 0)
+            due = reached | (stage == 0) | late[series, self.log.offset :].any(1)
             if stage:
-                self._advance(series, position[series], end, summed=not reached.all())
-            if stage and young is not None:
-                again = young & (self.number > counts[stage - 1])
-                due = due | again[series, self.offset :].any(1)
+                now = self._advance(now, series, position[series], end, summed=not reached.all())
             if due.any():
-                self._refit(series[due], end[due], stage, again)
-            position[series], done[series] = end, stage + reached
+                now = self._refit(now, series[due], end[due], stage, late)
+            position = position.index_copy(0, series, end)
+            refits = stage + reached
             if stage + 1 >= usual and reached.any():
-                series, last = series[reached], end[reached] - 1
-                waiting = ~started[series, last].all(1) | self._loose(series)
-                waiting = waiting if young is None else waiting | young[series, last]
-                done[series[~waiting]] = len(counts)
+                waiting = ~started[series, end - 1].all(1) | young[series, end - 1]
+                refits = refits.where(~reached | waiting | self._loose(now, series), len(counts))
+            now = now._replace(refits=now.refits.index_copy(0, series, refits))
+        return now, position
 
-    def _loose(self, series: Tensor) -> Tensor:
+    def _loose(self, now: Progress, series: Tensor) -> Tensor:
         """Whether linearised steps could not yet follow the fit.
 
         That is so while a parameter is very uncertain or disputed, or the search is stuck. It is so
         too while there may be no process noise at all: its estimate then keeps falling, and the
         early rows gain in information.
         """
-        errors = standard_errors(self.carry.belief.information[series])
-        loose = errors > LINEAR * self.last.penalty.scale[series]
+        refit = now.refit
+        errors = standard_errors(now.carry.belief.information[series])
         parameters = self.estimands.parameters(errors)
         process = self.estimands.layout.log_variances(errors, "process_cov")
+        loose = errors > self.options._tuning.linear * refit.penalty.scale[series]
+        loose = ((loose | refit.optima.disputed[series]) & parameters).any(1)
         quiet = (Z95 * errors[:, process] > 1).all(1) & process.any() & parameters.any()
-        if self.last.optima:
-            loose = loose | self.last.optima.disputed[series]
-        steady, unfinished = not self.online.system.tracked, (loose & parameters).any(1) | quiet
-        if self.last.stuck is not None:
-            unfinished = unfinished | self.last.stuck[series]
-        return unfinished & self.last.fitted[series] & steady
+        steady = not self.online.system.tracked
+        return (loose | quiet | refit.stuck[series]) & refit.fitted[series] & steady
+
+    def _bias(self, now: Progress, whole: bool, finished: Tensor) -> Bias | None:
+        """Check each long series once, on the early rows, which are kept until then."""
+        problem = self.problem
+        refit = now.refit
+        bias = now.bias
+        steady = self.options.forgetting is None and not self.online.system.tracked
+        wanted = steady and linearises(self.online.filter) and finished.any()
+        if not (wanted and self.estimands.parameters(refit.psi).any()):
+            return bias  # while no series has finished, all the rows are held anyway
+        if whole:
+            end = rows_to_reach(self.number, self.timetable.counts[self.timetable.usual - 1])
+            early = window(self.rows, torch.zeros_like(end), end).rows
+            bias = (bias or Bias.unchecked(refit.psi))._replace(early=early)
+        if bias is None or bias.early is None:
+            return bias
+        due = (finished & (now.seen >= self.options._tuning.long) & ~bias.checked).nonzero()[:, 0]
+        if len(due):
+            given = select((bias.early, problem.p, refit.penalty, refit.effort), due)
+            found = Bias.measured(Objective(problem, self.summing, *given), refit.psi[due])
+            bias = put(bias, due, found)
+        return bias._replace(early=None) if bias.checked.all() else bias
 
     def _quickly(self) -> AbstractContextManager:
         """Inference mode saves a tenth of a small fit, but is not for running the user's code in.
 
-        What is made in it must be copied into the `Progress`, and not kept there.
+        What is made in it must be copied into the `Progress`, as `put` does.
         """
         asked = self.problem.settings.engine in ("auto", "native") and self.rows.y.is_cpu
-        return torch.inference_mode() if asked and self.engine == "native" else nullcontext()
+        return torch.inference_mode() if asked and self.log.engine == "native" else nullcontext()
 
     def _forgetting(self, series: Tensor) -> Tensor | None:
         factor = self.options.forgetting
         return None if factor is None else self.rows.y.new_full(series.shape, factor)
 
-    def _scan(
-        self, series: Tensor, first: Tensor, end: Tensor, adapt: bool, record: Tensor | bool
-    ) -> tuple[Carry[Estimating], Terms, Tensor]:
-        """Run the online step. Returns its carry, the rows' terms, and which were observed.
-
-        `record` says whether the rows go into the history, or which, `(all series, T)`.
-        """
-        count, last = self.problem.count, self.last
-        rows, steps, real = window(
-            select(self.rows, series) if len(series) < count else self.rows, first, end
+    def _scan(self, now: Progress, series: Tensor, first: Tensor, end: Tensor, adapt: bool) -> Pass:
+        """The online step over some rows. Unless it is to `adapt`, it holds the estimates."""
+        rows = select(self.rows, series) if len(series) < self.problem.count else self.rows
+        given = (now.carry, now.refit, self._forgetting(series))
+        found = online_pass(
+            self.problem, self.online, series, window(rows, first, end), *given, adapt
         )
-        given = self.carry, last.penalty, last.stretch, last.effort.stiff
-        carry, penalty, stretch, stiff = map_tensors(lambda v: v.index_select(0, series), given)
-        known, moving = select(self.problem.p, series), rows.y.new_full(series.shape, adapt)
-        p = OnlineParameters(known, penalty, stretch, moving, self._forgetting(series))
-        carry, outputs, self.engine, _ = scan_lanes(
-            self.problem, self.online, (carry, rows, p), len(series), Effort(stiff=stiff)
-        )
-        terms, spare = (
-            Terms(outputs.pop("gradient"), outputs.pop("information")),
-            self.problem.rows.length,
-        )
-        if last.skew is not None and (estimates := outputs.get("param_history")) is not None:
-            outputs["param_skew"] = last.skew[series, None, : estimates.shape[2]].expand_as(
-                estimates
-            )
-        if record is True:
-            before = select(self.misfit, series) if adapt and self.misfit else None
-            sums = misfit(outputs["innovations"], self.options.gate, before, end - first)
-            self.misfit = assign(self.misfit, series, sums, count)
-            if not adapt:
-                held = real & (steps < self.offset)
-                self.revised[series] = (outputs["step_log_likelihood"] * held).sum(1)
-        elif isinstance(record, Tensor):
-            real = real & record[series[:, None], steps]
-        places = torch.where(real & (steps >= self.offset), steps - self.offset, spare)
-        for name, v in outputs.items() if record is not False else ():
-            if name not in self.history:  # a spare row takes what is not this run's
-                self.history[name] = v.new_full((count, spare + 1, *v.shape[2:]), torch.nan)
-            self.history[name][series[:, None], places] = v
-        return carry, terms, ~rows.y.isnan().all(2)
+        self.log.engine = found.engine
+        return found
 
-    def _add(self, series: Tensor, terms: Terms, seen: Tensor) -> None:
-        whole, forgetting = len(series) == self.problem.count, self.options.forgetting
-        groups = self.groups if whole else select(self.groups, series)
-        groups = add_terms(groups, self.seen[series], seen, terms, forgetting)
-        self.groups = groups if whole else assign(self.groups, series, groups, self.problem.count)
-        self.seen[series] += seen.sum(1)
+    def _summed(self, now: Progress, found: Pass) -> Progress:
+        """With a pass's terms added to the jackknife's groups."""
+        series = found.series
+        seen = ~found.window.rows.y.isnan().all(2)
+        before = now.seen[series]
+        add_terms(now.groups, series, before, seen, found.terms, self.options.forgetting)
+        return now._replace(seen=now.seen.index_copy(0, series, before + seen.sum(1)))
 
-    def _advance(self, series: Tensor, first: Tensor, end: Tensor, summed: bool = True) -> None:
+    def _reported(self, now: Progress, found: Pass, earlier: Misfit | None) -> Progress:
+        """With a pass's rows in the history, and their errors added to the `earlier` ones."""
+        self.log.write(found)
+        rows = found.window.real.sum(1)
+        sums = misfit(found.outputs["innovations"], self.options.gate, earlier, rows)
+        return now._replace(misfit=put(now.misfit, found.series, sums))
+
+    def _advance(
+        self, now: Progress, series: Tensor, first: Tensor, end: Tensor, summed: bool = True
+    ) -> Progress:
         """Run the online steps. Their terms need not be `summed` if a refit is to replace them."""
         size = self.estimands.layout.size
         for _ in progress(itertools.count(), "blocks of rows"):
-            if not len(series := series[busy := first < end]):
+            series, first, end = (v[first < end] for v in (series, first, end))
+            if not len(series):
                 break
-            first, end = first[busy], end[busy]
-            rows = min(_BLOCK // max(len(series), 16), _TERMS // (len(series) * size**2))
+            rows = min(_BLOCK // max(len(series), 16), 4 * AT_ONCE // (len(series) * size**2))
             stop = torch.minimum(end, first + max(rows, 16))
-            carry, terms, seen = self._scan(series, first, stop, True, True)
-            assign(self.carry, series, carry, self.problem.count)
-            if summed:
-                self._add(series, terms, seen)
+            found = self._scan(now, series, first, stop, True)
+            now = self._reported(now, found, select(now.misfit, series))
+            now = now._replace(carry=put(now.carry, series, found.carry))
+            now = self._summed(now, found) if summed else now
             first = stop
+        return now
 
-    def covariance(self, series: Tensor) -> tuple[Tensor, Tensor]:
-        """The inverse information, and how much the jackknife stretches each coordinate."""
-        options, used = self.options, max(int(self.seen.max()), 1)  # later groups are still empty
-        groups = map_tensors(lambda v: v[:, :used], self.groups)
+    def covariance(self, now: Progress, series: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse information, and how much the jackknife inflates each variance."""
+        options = self.options
+        used = max(int(now.seen.max()), 1)  # later groups are still empty
+        groups = map_tensors(lambda v: v[:, :used], now.groups)
         groups = groups if len(series) == self.problem.count else select(groups, series)
-        inverse = scaled_inverse(self.carry.belief.information[series])
-        curvature = self.last.penalty.curvature[series]
-        common = torch.diag_embed(curvature) + self.last.extra_curvature[series]
-        cov = member_cov(
-            groups, common, options.members, options.fraction, options.seed, self.problem
-        )
+        inverse = scaled_inverse(now.carry.belief.information[series])
+        curvature = now.refit.penalty.curvature[series]
+        common = torch.diag_embed(curvature) + now.refit.extra_curvature[series]
+        cov = member_cov(groups, common, options, self.problem)
         cov = cov + inverse * curvature[:, None] @ inverse  # the penalty's share
         # The initial state rests on the first few terms, so deleting those says nothing about it.
         first = self.estimands.layout.initial_state(cov)
         ratio = torch.where(first, 1.0, diagonal(cov) / diagonal(inverse))
-        if self.last.least is not None:
-            ratio = torch.maximum(ratio, self.last.least[series] ** 2)
-        return inverse, ratio.nan_to_num(1.0).clamp(min=1).sqrt()
+        return inverse, ratio.maximum(now.refit.least_inflation[series]).nan_to_num(1.0).clamp(
+            min=1
+        )
 
-    def _refit(self, series: Tensor, end: Tensor, stage: int, again: Tensor | None) -> None:
-        """Fit on rows up to `end`, and run over them at the new estimates.
-
-        That run gives the history of the burn-in, of the rows marked `again`, and of all the rows
-        of a series that the filter had lost.
-        """
-        problem, model, zero = self.problem, self.online.filter, torch.zeros_like(end)
-        earlier = map_tensors(lambda v: v.index_select(0, series), self.carry) if stage else None
+    def _restarted(self, now: Progress, series: Tensor, end: Tensor, stage: int) -> Progress:
+        """Fit on the rows up to `end`, and put the filter back before the first of them."""
+        problem = self.problem
+        model = self.online.filter
         given = Given(
-            window(select(self.rows, series), zero, end).rows,
-            select(problem.p, series),
-            self._forgetting(series),
-            self.number[series, -1] < self.options.burn_in,
-            Earlier(select(self.last, series), earlier.belief.psi) if earlier else None,
+            rows=window(select(self.rows, series), torch.zeros_like(end), end).rows,
+            known=select(problem.p, series),
+            forgetting=self._forgetting(series),
+            short=self.number[series, -1] < self.options.burn_in,
+            last=select(now.refit, series) if stage else None,
+            psi=now.carry.belief.psi[series] if stage else None,
         )
         with self._quickly():
             refitter = Refitter(self.options, problem, self.estimands, self.summing)
             refit, information = refitter(given, stage)
         start = problem.apply((model, "start"), model.start, At(given.known, refit.psi))
         surprises = torch.zeros_like(refit.psi[:, 0]) if model.system.tracked else None
-        carry = first_carry(
-            model.system, Estimating(start, refit.psi, information, surprises), end.shape
-        )
-        self.carry, self.last = assign(
-            (self.carry, self.last), series, (carry, refit), problem.count
-        )
-        for sums in (*self.groups, self.seen):
+        belief = Estimating(start, refit.psi, information, surprises)
+        for sums in now.groups:
             sums.index_fill_(0, series, 0)
-        with self._quickly():
-            carry, terms, seen = self._scan(series, zero, end, False, False)
-        self._add(series, terms, seen)
-        with self._quickly():
-            self.last.stretch[series] = self.covariance(series)[1]
-        afresh = zero == 0
-        if earlier is not None:
-            afresh = lost(earlier, carry, refit.penalty, model.layout)
-            afresh |= self._overturned(series, end, earlier.belief, again)
-        if again is not None and (young := again[series].any(1) & ~afresh).any():
-            self._scan(series[young], zero[young], end[young], False, again)
-        if afresh.any():
-            self._scan(series[afresh], zero[afresh], end[afresh], False, True)
-            self.restarted[series[afresh]] = stage > 0
-        assign(self.carry, series, carry, problem.count)
+        return now._replace(
+            carry=put(now.carry, series, first_carry(model.system, belief, end.shape)),
+            refit=put(now.refit, series, refit, problem.count),
+            seen=now.seen.index_fill(0, series, 0),
+        )
 
-    def _overturned(
-        self, series: Tensor, end: Tensor, before: Estimating, again: Tensor | None
-    ) -> Tensor:
-        """The series whose earlier rows were reported with states that a refit has shown wrong.
+    def _refit(
+        self, before: Progress, series: Tensor, end: Tensor, stage: int, late: Tensor
+    ) -> Progress:
+        """Fit on the rows up to `end`, and run over them at the new estimates.
 
-        Only a state that no reading showed can be so: a hidden one, or that of a late channel. A
-        fit that was once sure of a wrong start is not trusted again until its last refit.
+        That run gives the history of the burn-in, of the rows marked `late`, and of all the rows of
+        a series whose earlier states it has shown to be wrong.
         """
-        assert self.misfit is not None and self.last.refuted is not None
-        late = torch.zeros_like(end, dtype=torch.bool)
-        if again is not None:
-            late = again[series].cummax(1).values.gather(1, end[:, None] - 1)[:, 0]
-        if not (unseen := late | self.online.system.has_hidden_states).any():
-            return self.last.refuted[series]
-        moved = start_refuted(before, self.last.psi[series], self.estimands.layout)
-        self.last.refuted[series] |= moved & unseen
-        return self.last.refuted[series] | late & self.misfit.too_large()[series]
+        zero = torch.zeros_like(end)
+        now = self._restarted(before, series, end, stage)
+        with self._quickly():
+            found = self._scan(now, series, zero, end, False)
+        now = self._summed(now, found)
+        with self._quickly():
+            inflation = self.covariance(now, series)[1]
+        now = now._replace(
+            refit=now.refit._replace(inflation=put(now.refit.inflation, series, inflation))
+        )
+        wrong = zero == 0
+        if stage:
+            now, wrong = self._shown_wrong(before, now, found, end, late)
+        partly = late[series].any(1) & ~wrong
+        if partly.any():
+            self.log.write(self._scan(now, series[partly], zero[partly], end[partly], False), late)
+        if wrong.any():
+            again = self._scan(now, series[wrong], zero[wrong], end[wrong], False)
+            now = self._reported(now, again, None)
+            self.log.revise(again, lost=stage > 0)
+        return now._replace(carry=put(now.carry, series, found.carry))
+
+    def _shown_wrong(
+        self, before: Progress, now: Progress, found: Pass, end: Tensor, late: Tensor
+    ) -> tuple[Progress, Tensor]:
+        """The series of a pass that had been lost, or whose reported states a refit has refuted.
+
+        Only a state that no reading showed can be refuted: a hidden one, or that of a late channel.
+        A fit that was once sure of a wrong start is not trusted again until its last refit.
+        """
+        tuning = self.options._tuning
+        layout = self.estimands.layout
+        series = found.series
+        earlier = select(before.carry, series)
+        began_late = late[series].cummax(1).values.gather(1, end[:, None] - 1)[:, 0]
+        unseen = began_late | self.online.system.has_hidden_states
+        refuted = now.refit.refuted[series]
+        if unseen.any():
+            moved = start_refuted(earlier.belief, now.refit.psi[series], layout, tuning)
+            refuted = refuted | moved & unseen
+        wrong = lost(earlier, found.carry, now.refit.penalty.scale[series], layout, tuning)
+        wrong |= refuted | began_late & now.misfit.exceeds(tuning.large_square)[series]
+        refit = now.refit._replace(refuted=now.refit.refuted.index_copy(0, series, refuted))
+        return now._replace(refit=refit), wrong

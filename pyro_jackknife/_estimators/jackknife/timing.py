@@ -1,46 +1,33 @@
 """When the jackknife filter refits, by each series' own count of observed rows."""
 
 import math
-from typing import Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._data.rows import Row
-
-_GROWTH = 1.25
-"""Of the data between refits. The online steps keep up with the minimum over so much."""
-DOUBLING = 3
-"""The data double in so many refits."""
-_MEMORIES = 1.5
-"""With forgetting, a refit after more memories has no more data, and may leave a good minimum."""
-_OVERTIME = 25
-"""A series that has not settled goes on being refitted up to this multiple of `refit_until`."""
+from .tuning import Options
 
 
-class Options(Protocol):
-    members: int
-    burn_in: int
-    refit_until: int
-    fraction: float
-    forgetting: float | None
-    gate: float | None
-    seed: int
-    starts: int
+class Timetable(NamedTuple):
+    counts: list[int]
+    """Of observed rows, at each refit."""
+    usual: int
+    """How many of them every series gets. The rest are for one that has not settled."""
 
 
-def refit_counts(options: Options) -> tuple[list[int], int]:
-    """The counts, and how many of them every series gets."""
-    counts, last, latest = (
-        [options.burn_in],
-        float(options.refit_until),
-        _OVERTIME * options.refit_until,
-    )
+def timetable(options: Options) -> Timetable:
+    tuning = options._tuning
+    last = float(options.refit_until)
+    latest = tuning.overtime * options.refit_until
     if options.forgetting is not None and options.forgetting < 1:
-        latest = int(last := min(last, _MEMORIES / (1 - options.forgetting)))
-    while math.ceil(_GROWTH * counts[-1]) <= latest:
-        counts.append(math.ceil(_GROWTH * counts[-1]))
-    return counts, max(sum(count <= last for count in counts), 1)
+        last = min(last, tuning.memories / (1 - options.forgetting))
+        latest = int(last)
+    counts = [options.burn_in]
+    while math.ceil(tuning.growth * counts[-1]) <= latest:
+        counts.append(math.ceil(tuning.growth * counts[-1]))
+    return Timetable(counts, max(sum(count <= last for count in counts), 1))
 
 
 def rows_to_reach(number: Tensor, count: int) -> Tensor:

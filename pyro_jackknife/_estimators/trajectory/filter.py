@@ -1,43 +1,32 @@
-"""The method itself: its options, its loop over the rows, and the verdict on each series."""
+"""The method itself: its options, its loop over the rows, and the fit that it comes to."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._arguments import check_choice, check_count
 from ..._data.rows import Row
-from ..._driver.keep import kept_history
 from ..._driver.outcome import Outcome, no_fault
 from ..._driver.problem import Problem
-from ..._driver.rerun import result_of
-from ..._fitting.fitted import unused_noise
-from ..._fitting.handover import Handover, Successor, hand_over, in_stages, not_yet, own_rows
-from ..._fitting.identifiability import (
-    LEFT_OPEN,
-    gravest,
-    is_flat,
-    require_unknowns,
-    without_signal,
-)
-from ..._fitting.modes import (
-    CORRELATED,
-    PROCESS_NOISE,
-    TrajectoryMethod,
-    find_modes,
-    mixture_estimates,
-)
-from ..._fitting.penalty import WIDTH
+from ..._fitting.delta import Delta
+from ..._fitting.derivatives import noise_free
+from ..._fitting.identifiability import Curvature
+from ..._fitting.penalty import quadratic
 from ..._fitting.readings import tally
-from ..._ops.factors import diagonal
+from ..._fitting.verdict import Evidence, require_unknowns
+from ..._model.layout import ParameterLayout
+from ..._ops.factors import scaled_inverse
 from ..._ops.nested import Tensors, map_tensors
 from ..._progress import progress
-from ..._results.diagnostics import whiteness
+from ..._results.posterior import Posterior
 from ..._results.record import Record
-from ..._status import Status, has_failed
+from ..._status import Status
+from ..handover import HandingOver, Handover, Successor
 from ..lsq import JackknifeLSQ
-from .adaptive import Adaptive
+from ..modes import TrajectoryMethod, find_modes, mixture_fit
+from .adaptive import Adaptive, Step
 from .window import Lanes
 
 _AGREEMENT = 20
@@ -51,7 +40,7 @@ class TrajectoryCarry(NamedTuple):
 
 
 @dataclass(eq=False, repr=False)
-class TrajectoryJackknifeFilter(TrajectoryMethod):
+class TrajectoryJackknifeFilter(HandingOver, TrajectoryMethod):
     """The paper's own recursion: an online jackknife of noise-free trajectory fits.
 
     It is sound only without process noise, and warns when the residuals show some.
@@ -87,97 +76,98 @@ class TrajectoryJackknifeFilter(TrajectoryMethod):
         check_choice("scaling", self.scaling, ("corrected", "printed"))
         check_choice("process", self.process, ("full", "no-output", "no-prior"))
 
-    def _recurse(self, run: Adaptive, earlier: TrajectoryCarry | None) -> tuple[Tensors, Row]:
-        """The history of the likeliest mode at each row, and the last window."""
-        problem, records, first = run.problem, [], 0
-        rows = problem.each_rows(earlier.window if earlier else None)
-        position = held = rows.length - problem.rows.length
+    def _recurse(self, run: Adaptive, earlier: TrajectoryCarry | None) -> tuple[Step, Row]:
+        """The last step, with each row's history from its likeliest mode; and the window."""
+        problem = run.problem
+        rows = problem.each_rows(earlier and earlier.window)
+        held = rows.length - problem.rows.length
+        histories: list[Tensors] = []
         if earlier is not None and held >= self.burn_in:
-            run.lanes = earlier.lanes
+            position = held
+            lanes = earlier.lanes
         else:
             position = min(self.burn_in, rows.length)
-            burn_in = run.begin(find_modes(self, problem, rows.during(0, position)))
-            records.append({k: v[:, held:] for k, v in burn_in.items()})
+            step = run.begin(find_modes(self, problem, rows.during(0, position)))
+            lanes = step.lanes
+            histories.append({name: v[:, held:] for name, v in step.history.items()})
         for end in progress(range(position + 1, rows.length + 1), "rows"):
-            if end - first > self.window:
-                run.slide(rows.during(first, first := first + 1))
-            records.append(run.step(rows.during(first, end)))
+            first = max(end - self.window, 0)
+            if first:
+                lanes = run.slid(lanes, rows.during(first - 1, first))
+            step = run.step(lanes, rows.during(first, end))
+            lanes = step.lanes
+            histories.append(step.history)
         history = map_tensors(
-            lambda *v: torch.cat(v, 1).unflatten(0, (problem.count, -1)), *records
+            lambda *v: torch.cat(v, 1).unflatten(0, (problem.count, -1)), *histories
         )
         leader = history.pop("log_weight").argmax(1)
-        at = problem.everyone[:, None], leader, torch.arange(leader.shape[1], device=leader.device)
-        return {k: v[at] for k, v in history.items()}, rows.during(first, None)
-
-    @torch.no_grad()
-    def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
-        return in_stages(problem, lambda part: self._stage(part, keep), self.handover)
-
-    def _stage(self, whole: Problem, keep: frozenset[str]) -> Outcome:
-        earlier = whole.carried(TrajectoryCarry)
-        problem = own_rows(whole, earlier.handover if earlier else None, self.handover)
-        needed = require_unknowns(problem, problem.estimands)
-        history, window = self._recurse(run := Adaptive(self, problem), earlier)
-        layout, n = problem.estimands.layout, problem.system.n
-        weights = run.lanes.log_weight.view(problem.count, -1).softmax(1)
-        center, factor = (v.unflatten(0, weights.shape) for v in run.reported())
-        estimates, modes, cautions = mixture_estimates(
-            layout, weights, center, factor @ factor.mT, self.seed
+        at = (
+            problem.everyone[:, None],
+            leader,
+            torch.arange(leader.shape[1], device=leader.device),
         )
-        likeliest = weights.argmax(1) + run.modes * problem.everyone
-        best, residuals = map_tensors(lambda v: v[likeliest], (run.lanes, run.residuals))
-        estimates.fixed = unused_noise(problem, layout, estimates.center, estimates.cov)
-        frozen = estimates.fixed.keys() & {"process_cov"}
-        estimates.fixed |= dict.fromkeys(frozen, best.q[:, :n, :n])
-        left, seen = torch.zeros_like(best.first), tally(window.y)
-        left[:, run.index] = (diagonal(best.statistics.cov) / (WIDTH * best.scale) ** 2)[:, n:]
-        # The window's likelihood is that of noise about a constant, taken on its residuals.
-        weak = without_signal(problem, layout, seen, tally(residuals).constant_score)
-        weak = weak | problem.estimands.parameters(left) & (left > LEFT_OPEN)
-        poor = whiteness(residuals) < CORRELATED
-        status = gravest(
-            {
-                Status.TOO_SHORT: seen.readings.sum(1) < needed,
-                Status.FLAT: is_flat(problem, seen),
-                Status.UNFITTED: (best.fitted == 0) | ~estimates.center.isfinite().all(1),
-                Status.NOT_IDENTIFIED: weak.any(1),
-                Status.POOR_FIT: poor,
-            }
+        window = map_tensors(Tensor.clone, rows.during(-self.window, None))
+        return step._replace(history={name: v[at] for name, v in history.items()}), window
+
+    def _stage(self, problem: Problem, keep: frozenset[str]) -> tuple[Outcome, Tensor]:
+        require_unknowns(problem, problem.estimands)
+        n = problem.system.n
+        run = Adaptive(self, problem)
+        last, window = self._recurse(run, problem.carried(TrajectoryCarry))
+        lanes, history, noise, residuals, engine = last
+        weights = lanes.log_weight.view(problem.count, -1).softmax(1)
+        center, factor = (v.unflatten(0, weights.shape) for v in run.reported(lanes, noise))
+        fit = mixture_fit(run.unknowns, weights, center, factor @ factor.mT, self.seed)
+        best, index = run.likeliest(lanes)
+        scale = torch.full_like(best.first, torch.inf)
+        scale[:, run.places] = best.scale[:, n:]
+        fit = fit._replace(
+            findings={Status.UNFITTED: best.fitted == 0},
+            curvature=Curvature(
+                scaled_inverse(fit.posterior.cov), quadratic(best.first, scale), True
+            ),
+            details={"bias": best.statistics.bias, "augmented_process_cov": best.process_cov},
         )
+        fixed = self._noise(problem, fit.posterior)
+        fixed |= dict.fromkeys(fixed.keys() & {"process_cov"}, best.process_cov[:, :n, :n])
         outcome = Outcome(
             history,
-            None,
+            TrajectoryCarry(lanes, window, self._earlier(problem)),
             history["step_log_likelihood"].sum(1),
             no_fault(problem),
-            run.engine,
-            estimates=estimates,
-            status=status,
-            details={"bias": best.statistics.bias, "augmented_process_cov": best.q},
-            modes=modes,
-            cautions=cautions + [PROCESS_NOISE] * bool((poor & ~has_failed(status)).any()),
+            engine,
+            fixed=fixed,
         )
-        before, passed = (
-            earlier.handover if earlier else not_yet(problem),
-            history["agreed"] >= _AGREEMENT,
-        )
-        handover = hand_over(whole, outcome, before, passed, self.handover, keep, *frozen)
-        carry = TrajectoryCarry(run.lanes, map_tensors(Tensor.clone, window), handover)
-        return replace(outcome, history=kept_history(history, keep), carry=carry)
+        # The window's likelihood is that of noise about a constant, taken on its residuals.
+        score = tally(residuals[index]).constant_score
+        evidence = Evidence(tally(window.y), score, residuals=residuals[index])
+        return self._judged(problem, fit, outcome, evidence), history["agreed"] >= _AGREEMENT
 
-    def _offline(self, problem: Problem) -> tuple[JackknifeLSQ, Record]:
+    def _carry_kind(self, problem: Problem) -> Any:
+        return TrajectoryCarry
+
+    def _posterior(self, problem: Problem, result: Record) -> Posterior:
         """In hindsight the best trajectory is the one that is fitted to all the rows."""
-        if problem.carry is not None:
+        return JackknifeLSQ(**self._options(TrajectoryMethod))._fit(problem).posterior
+
+    def _delta_of(self, problem: Problem, result: Record) -> Delta:
+        """A forecast goes on from the window, whose first state is one more unknown."""
+        earlier = problem.carried(TrajectoryCarry)
+        if earlier is None:
+            return super()._delta_of(problem, result)
+        if not problem.rows.y.isnan().all():
             raise ValueError(
                 "A continued stream has lost its first rows, so it cannot be smoothed. Use "
                 "JackknifeLSQ on all the data."
             )
-        method = JackknifeLSQ(**self._options(TrajectoryMethod))
-        return method, result_of(method, problem, "none", "ignore")
-
-    def _smooth(self, problem: Problem, result: Record) -> Tensors:
-        method, fit = self._offline(problem)
-        return method._smooth(problem, fit)
-
-    def _paths(self, problem: Problem, result: Record, count: int, seed: int | None) -> Tensor:
-        method, fit = self._offline(problem)
-        return method._paths(problem, fit, count, seed)
+        run = Adaptive(self, problem)
+        ensemble = run.likeliest(earlier.lanes)[0].statistics
+        n = problem.system.n
+        layout = ParameterLayout([*run.unknowns, run.layout[0]])
+        places = ensemble.rows.new_tensor([*layout.places([run.layout[0].name]), *run.places])
+        cov = torch.nn.functional.pad(result._posterior.cov, (0, n, 0, n))
+        cov[:, places[:, None], places] = ensemble.cov
+        center = torch.cat([result._posterior.center, ensemble.center[:, :n]], 1)
+        model = noise_free(problem.system, layout)
+        window = Delta(replace(problem, rows=earlier.window), model, Posterior(layout, center, cov))
+        return replace(window, problem=problem, start=window.scan().carry)

@@ -5,25 +5,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ops.batches import choose
-from .._results.diagnostics import LAGS, portmanteau
+from ..._ops.batches import choose
+from ..._results.diagnostics import LAGS, portmanteau
 
-EARLIEST, RECENT = 200, 100
-"""No row before the first is tested. Each test looks back over the second."""
-_MEAN_SQUARE = (0.75, 1.3)
-"""Two standard errors about 1, for a hundred errors."""
-_CORRELATION = 0.2
-"""Two standard errors, likewise."""
+_RECENT = 100
+"""Each test looks back over so many rows, and none comes before twice as many. Their mean square
+and their correlation then have standard errors of 0.14 and 0.1."""
 _LEVERAGE = 0.03
 """Below this mean share of the predictions' variance, the estimates' errors no longer matter."""
-_SIGNIFICANCE = 0.05
 _BLOCK = 2**14
 """Rows times series that are tested at once, which bounds the memory."""
 
 
 class Watch(NamedTuple):
     errors: Tensor
-    """The latest innovations, `(series, RECENT, m)`."""
+    """The latest innovations, `(series, recent, m)`."""
     leverage: Tensor
     products: Tensor
     """Of all the innovations since the burn-in with earlier ones, by lag from 0."""
@@ -31,42 +27,41 @@ class Watch(NamedTuple):
     """The number of terms in each of those sums."""
 
 
-def _lag_products(v: Tensor, rows: int) -> list[Tensor]:
-    """For each lag from 0, the last `rows` of `(series, T, m)` times those so far back."""
-    return [v[:, -rows:] * v[:, -rows - k : v.shape[1] - k] for k in range(LAGS + 1)]
-
-
 def _steady(z: Tensor, present: Tensor, leverage: Tensor) -> Tensor:
-    """Whether the recent errors have a mean square near one, and little lag or leverage."""
+    """Whether the recent errors are within two standard errors of white, with little leverage."""
 
     def recent(v: Tensor) -> Tensor:
         total = v.cumsum(1)
-        return total[:, RECENT:] - total[:, :-RECENT]
+        return total[:, _RECENT:] - total[:, :-_RECENT]
 
-    square, (low, high) = recent(z * z) / recent(present), _MEAN_SQUARE
+    square = recent(z * z) / recent(present)
     lagged = recent(z * z.roll(1, 1)) / (recent(present * present.roll(1, 1)) * square)
-    usual = (square > low) & (square < high) & (lagged.nan_to_num().abs() < _CORRELATION)
+    usual = (square > 0.75) & (square < 1.3) & (lagged.nan_to_num().abs() < 2 / _RECENT**0.5)
     slight = recent(leverage.nan_to_num()) < _LEVERAGE * recent(present.amax(2))
     return (usual | square.isnan()).all(2) & slight
 
 
 def _test(watch: Watch, errors: Tensor, leverage: Tensor, due: Tensor) -> tuple[Watch, Tensor]:
-    errors, leverage = (
-        torch.cat([watch.errors, errors], 1),
-        torch.cat([watch.leverage, leverage], 1),
-    )
-    z, present = errors.nan_to_num(), (~errors.isnan()).to(errors.dtype)
-    sums, tested = [], bool(due.any())
-    for earlier, v in ((watch.products, z), (watch.pairs, present)):
-        terms = _lag_products(v, due.shape[1])
+    """Take in some rows, and say which of those that are `due` pass at the 5% level."""
+    rows = due.shape[1]
+    tested = bool(due.any())
+    errors = torch.cat([watch.errors, errors], 1)
+    leverage = torch.cat([watch.leverage, leverage], 1)
+    z = errors.nan_to_num()
+    present = (~errors.isnan()).to(errors.dtype)
+
+    def by_lag(earlier: Tensor, v: Tensor) -> Tensor:
+        terms = [v[:, -rows:] * v[:, -rows - k : v.shape[1] - k] for k in range(LAGS + 1)]
         running = [t.cumsum(1) if tested else t.sum(1, keepdim=True) for t in terms]
-        sums.append(earlier[:, None] + torch.stack(running, 2))
-    products, pairs = sums
+        return earlier[:, None] + torch.stack(running, 2)
+
+    products = by_lag(watch.products, z)
+    pairs = by_lag(watch.pairs, present)
     if tested:
         means = products / pairs.clamp(min=1)
-        white = portmanteau((means[:, :, 1:] / means[:, :, :1]).nan_to_num(), pairs[:, :, 1:])
-        due = due & _steady(z, present, leverage) & (white > _SIGNIFICANCE)
-    return Watch(errors[:, -RECENT:], leverage[:, -RECENT:], products[:, -1], pairs[:, -1]), due
+        p_value = portmanteau((means[:, :, 1:] / means[:, :, :1]).nan_to_num(), pairs[:, :, 1:])
+        due = due & _steady(z, present, leverage) & (p_value > 0.05)
+    return Watch(errors[:, -_RECENT:], leverage[:, -_RECENT:], products[:, -1], pairs[:, -1]), due
 
 
 def settled_rows(
@@ -82,20 +77,20 @@ def settled_rows(
     Recent errors must be steady. All errors since the burn-in must also look white, and that is
     what tells a wrong model, whose noise estimates have absorbed its misfit.
     """
-    (count, length, m), first = errors.shape, 0
+    count, length, m = errors.shape
     errors, leverage = (choose(number <= burn_in, torch.nan, v) for v in (errors, leverage))
     if watch is None:
-        blank, zero = (
-            errors.new_full((count, RECENT, m), torch.nan),
-            errors.new_zeros(count, LAGS + 1, m),
-        )
+        blank = errors.new_full((count, _RECENT, m), torch.nan)
+        zero = errors.new_zeros(count, LAGS + 1, m)
         watch = Watch(blank, blank[..., 0], zero, zero)
-    due = (number >= EARLIEST) & waiting[:, None]
+    due = (number >= 2 * _RECENT) & waiting[:, None]
     passed = torch.zeros_like(due)
+    first = 0
     while first < length and waiting.any():
         # Rows before the next one that is due are only summed.
         end = first + int((due[:, first:].any(0).cumsum(0) == 0).sum())
         rows = slice(first, end if end > first else first + max(_BLOCK // count, 16))
         watch, passed[:, rows] = _test(watch, errors[:, rows], leverage[:, rows], due[:, rows])
-        due, first = due & ~passed.any(1, keepdim=True), rows.stop
+        due = due & ~passed.any(1, keepdim=True)
+        first = rows.stop
     return watch, passed

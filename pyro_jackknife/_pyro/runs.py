@@ -1,6 +1,7 @@
 """Run the jackknife guide, SVI or NUTS on a filter's Pyro model, with convergence checks."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import pyro
@@ -12,19 +13,19 @@ from torch.distributions import biject_to
 
 from .._arguments import Params, names_of
 from .._data.data import Data
-from .._driver.algorithm import pose_for
 from .._driver.problem import pose
-from .._driver.rerun import result_of
+from .._driver.rerun import mixture_of
 from .._driver.settings import Settings
 from .._errors import ModelError
 from .._filters.base import Filter
 from .._filters.kalman import UKF
 from .._filters.open_loop import OpenLoop
+from .._fitting.lanes import at_draws
 from .._model.base import StateSpaceModel
 from .._model.values import Needs
-from .._ops.nested import Tensors
+from .._ops.nested import Tensors, map_tensors
 from .._progress import progress, shown
-from .._results.estimates import Estimates
+from .._results.posterior import Posterior
 from .._results.result import Result
 from .._status import Status
 from .guides import AutoJackknife
@@ -34,11 +35,9 @@ _R_HAT, _ELBO_TREND = 1.05, 0.5
 """The usual limit for chains that have mixed; and a gain that moves a fit by a standard error."""
 _THIN = 4
 """So many Metropolis steps cost about what one of NUTS does."""
-_MIXED = 200
-"""Draws at which the states are filtered. They give the bands within a few percent."""
 
 
-class Posterior(NamedTuple):
+class Sampled(NamedTuple):
     draws: Tensors
     checks: dict[str, Tensors] = {}
     """For NUTS, `r_hat` and `ess` by site."""
@@ -95,11 +94,11 @@ def _guide_draws(guide: AutoJackknife, count: int) -> Tensors:
         }
 
 
-def by_jackknife(model: Callable, draws: int) -> Posterior:
-    return Posterior(_guide_draws(AutoJackknife(model).fit(), draws))
+def by_jackknife(model: Callable, draws: int) -> Sampled:
+    return Sampled(_guide_draws(AutoJackknife(model).fit(), draws))
 
 
-def by_svi(model: Callable, draws: int, steps: int) -> Posterior:
+def by_svi(model: Callable, draws: int, steps: int) -> Sampled:
     """A full-rank Gaussian, trained from the jackknife's in steps that suit its width."""
     guide = AutoJackknife(model).fit()
     width = float(guide.get_posterior().stddev.detach().log().mean().exp())
@@ -112,12 +111,12 @@ def by_svi(model: Callable, draws: int, steps: int) -> Posterior:
     svi = SVI(model, guide, optimizer, Trace_ELBO(num_particles=8, vectorize_particles=True))
     losses = torch.tensor([svi.step() for _ in progress(range(steps), "SVI")], device="cpu")
     *_, before, last = losses.flip(0).split(max(steps // 10, 1))[::-1]
-    return Posterior(_guide_draws(guide, draws), elbo_trend=float(before.median() - last.median()))
+    return Sampled(_guide_draws(guide, draws), elbo_trend=float(before.median() - last.median()))
 
 
 def by_nuts(
-    model: Callable, start: Posterior, draws: int, warmup: int, chains: int, sampled: bool = False
-) -> Posterior:
+    model: Callable, start: Sampled, draws: int, warmup: int, chains: int, sampled: bool = False
+) -> Sampled:
     """Or by `ParticleMH`, for a `sampled` likelihood. Its short steps are thinned."""
     runs = []
     for chain in range(chains):
@@ -143,26 +142,26 @@ def by_nuts(
         "r_hat": pyro.ops.stats.split_gelman_rubin,
         "ess": pyro.ops.stats.effective_sample_size,
     }
-    return Posterior(
+    return Sampled(
         {k: v.flatten(0, 1) for k, v in grouped.items()},
         {name: {k: check(v) for k, v in grouped.items()} for name, check in checks.items()},
     )
 
 
-def as_result(
-    name: str, method: Filter, posterior: Posterior, data: Data, params: Params
-) -> Result:
-    """One series' states under the posterior, with the draws as its estimates."""
-    layout = pose(method, method._needs._replace(unknowns=True), data, params).estimands.layout
+def as_result(name: str, method: Filter, runs: list[Sampled], data: Data, params: Params) -> Result:
+    """The states of each series of a batch, under the draws of its own run."""
+    problem = pose(method, method._needs._replace(unknowns=True), data, params)
+    layout = problem.estimands.layout
     prefix = method.model._pyro_name and method.model._pyro_name + "."
-    draws = {k.removeprefix(prefix): v.double() for k, v in posterior.draws.items()}
-    coordinates = torch.cat([block.encode(draws[block.name]) for block in layout], 1)[None]
-    few = {k: v[:: max(len(v) // _MIXED, 1)] for k, v in draws.items()}
-    result = result_of(method, pose_for(method, data, {**params, **few}), "all", "ignore").mix()
-    cov = coordinates[0].T.cov().view(1, layout.size, -1)
-    result._estimates = Estimates({}, layout, coordinates.median(1).values, cov, coordinates)
-    for wanted in ("cov", "predicted", "predicted_std"):
-        result._flat(wanted)
-    result._info.method = name
-    result._findings.status.clamp_(min=Status.OK if posterior.settled else Status.NOT_CONVERGED)
-    return result
+    draws = map_tensors(lambda *v: torch.stack(v).double(), *(run.draws for run in runs))
+    coordinates = [block.encode(draws[prefix + block.name]) for block in layout]
+    posterior = Posterior.of_draws(layout, torch.cat(coordinates, 2))
+    with torch.no_grad():
+        pooled = mixture_of(
+            method, at_draws(method, method._prepare(problem), posterior), "all"
+        ).record()
+    unsettled = pooled._findings.status.new_tensor([not run.settled for run in runs])
+    status = pooled._findings.status.maximum(unsettled * Status.NOT_CONVERGED)
+    findings = pooled._findings._replace(status=status, fixed=problem.values)
+    info = replace(pooled._info, method=name)
+    return Result(info, pooled._history, findings, posterior, None, pooled._origin)

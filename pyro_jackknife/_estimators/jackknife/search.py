@@ -1,0 +1,237 @@
+"""The starts from which a refit looks for other optima than the one in hand, and its choice.
+
+The penalty on a small process variance would be a bad judge: it favours whichever minimum hides the
+noise best, such as one with a state that decays at once. So minima are compared without it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._fitting.identifiability import ENTANGLED
+from ..._fitting.objective import Objective
+from ..._fitting.readings import tally
+from ..._fitting.search import ROUGH, Optima, descend, ranked
+from ..._fitting.starts import scattered
+from ..._fitting.summing import Totals
+from ..._model.estimands import Estimands
+from ..._ops.batches import choose, put
+from ..._ops.factors import diagonal, scaled_inverse, standard_errors
+from ..._ops.least_squares import REJECTED, Minimum
+from ..._ops.nested import map_tensors
+from .optima import UNDECIDED, Remembered, suits_guesses
+from .tuning import Options
+from .width import data_cost
+
+REFIT = ROUGH._replace(trials=30)
+"""A refit starts near its minimum, and the next one goes on from where it stops."""
+
+
+class Searched(NamedTuple):
+    minimum: Minimum
+    """The chosen one."""
+    optima: Remembered
+    agreed: Tensor
+    """Whether every start came to the same minimum or to a far worse one."""
+
+
+class Previous(NamedTuple):
+    """The search at the refit before."""
+
+    psi: Tensor
+    optima: Remembered
+    agreed: Tensor
+
+
+@dataclass(frozen=True)
+class Searcher:
+    """The search at one refit. `stage` counts the refits before it."""
+
+    objective: Objective
+    estimands: Estimands
+    options: Options
+    stage: int
+
+    @property
+    def _kept(self) -> int:
+        """An optimum for each start, and always room for a second."""
+        return max(self.options.starts, 2)
+
+    def search(self, fit: Minimum, cold: Tensor, before: Previous | None) -> Searched:
+        """The `cold` starts cost ten times as much as a refit.
+
+        Once they have agreed, they are tried again only when the new rows move the estimate by more
+        than chance would. A doubtful fit gets scattered starts too, each time the data double.
+        """
+        tuning = self.options._tuning
+        optima = before.optima if before else Remembered.only(fit.theta, fit.cost)
+        now = Searched(fit, optima.resized(self._kept), torch.zeros_like(fit.converged))
+        wide = now.agreed | (self.options.starts > 1)
+        if self.stage % tuning.doubling == 0:
+            wide = wide | self._doubtful(fit)
+        due = wide
+        starts = [cold[:, :0]]
+        if before is not None:
+            # A quarter more rows move p estimates by about p / 4 squared standard errors.
+            move = fit.theta - before.psi
+            distance = (move[:, None] @ fit.information @ move[..., None])[:, 0, 0]
+            steady = distance < move.shape[1] + tuning.beyond_doubt
+            now = now._replace(agreed=before.agreed & fit.converged & steady)
+            due = wide | ~now.agreed
+            second = now.optima.within(REJECTED)
+            starts = [cold, choose(~second, torch.nan, now.optima.theta[:, 1:2])]
+        exchanged = self._exchanged(fit, cold[:, 0], due | (before is None), wide)
+        starts += [start[:, None] for start in exchanged]
+        for start in exchanged:
+            due = due | ~start.isnan().any(1)
+        if wide.any():
+            count = max(self.options.starts, tuning.starts)
+            seed = self.options.seed + self.stage
+            more = scattered(self.estimands, self.objective.penalty, cold[:, :1], count, seed)
+            starts.append(choose(~wide, torch.nan, more[:, 1:]))
+        now = self._compared(now, due, torch.cat(starts, 1))
+        for start in exchanged:
+            now = now._replace(optima=self._with_unreached(now, start))
+        return now._replace(agreed=now.agreed & (before is not None))
+
+    def search_again(self, done: Searched, fit: Minimum, guess: Tensor) -> Searched:
+        """Exchange the parameters once more, where `fit` has moved far from a search's choice."""
+        optima = done.optima
+        far = (fit.theta - done.minimum.theta).abs() > self.objective.penalty.scale
+        due = (far & self.estimands.parameters(far)).any(1) & ~optima.disputed.any(1)
+        now = done._replace(minimum=fit)
+        exchanged = self._exchanged(fit, guess, due, torch.zeros_like(due))
+        if not exchanged:
+            return now
+        starts = torch.stack(exchanged, 1)
+        others = optima.theta.where(optima.distinct[..., None], torch.nan)[:, 1:]
+        due = (~starts.isnan().any(2)).any(1)
+        return self._compared(now, due, torch.cat([starts, others], 1))._replace(agreed=done.agreed)
+
+    def _with_unreached(self, now: Searched, start: Tensor) -> Remembered:
+        """Where an exchanged `start` led to no second optimum, let it dispute the fit itself.
+
+        The penalty on process variances can drive its search back, though the data would not.
+        """
+        fit = now.minimum
+        tuning = self.options._tuning
+        parameters = self.estimands.parameters(start)
+        move = ((start - fit.theta) * parameters).abs()
+        apart = (move > tuning.beyond_doubt * standard_errors(fit.information)).any(1)
+        index = (apart & ~now.optima.undecided).nonzero()[:, 0]
+        if not len(index):
+            return now.optima
+        totals = self.objective.evaluate(start[index], index)
+        other = Minimum(start[index], *totals, fit.converged[index])
+        both = map_tensors(lambda *v: torch.stack(v, 1), fit.take(index), other)
+        both = both._replace(cost=both.cost - self._held_up(both.theta, index))
+        optima = Optima(both, both.cost.isfinite())
+        found = Remembered.of(self.objective, index, optima, parameters, tuning)
+        stands = found.disputed.any(1)
+        found = map_tensors(lambda v: v[stands], found.resized(self._kept))
+        return put(now.optima, index[stands], found)
+
+    def _held_up(self, theta: Tensor, index: Tensor) -> Tensor:
+        """The penalty on the process variances of the points `(index, count, p)`."""
+        penalty = map_tensors(lambda v: v[index, None], self.objective.penalty)
+        process = self.estimands.layout.log_variances(theta, "process_cov")
+        return (penalty.on_variances(theta) * process).sum(2).nan_to_num()
+
+    def _doubtful(self, fit: Minimum) -> Tensor:
+        """The series whose fit is of a kind that often has a better one elsewhere.
+
+        With a standard error of over a scale, it may be on a plateau far from the minimum.
+        """
+        objective = self.objective
+        variances = diagonal(scaled_inverse(fit.information))
+        errors = variances.sqrt() / objective.penalty.scale
+        parameters = self.estimands.parameters(errors)
+        suspect = ((errors > 1) | ~parameters).all(1) | ~fit.converged
+        suspect |= -data_cost(fit, objective.penalty) < tally(objective.rows.y).constant_score
+        doubtful = suspect[:, None]
+        if objective.summing.system.has_hidden_states:
+            entangled = variances * diagonal(fit.information) > ENTANGLED
+            doubtful = doubtful | (errors > 1) | entangled & (errors > self.options._tuning.linear)
+        return (doubtful & parameters).any(1)
+
+    def _exchanged(self, fit: Minimum, guess: Tensor, due: Tensor, wide: Tensor) -> list[Tensor]:
+        """Starts at which parameters have changed places, as two rates behind a hidden state can.
+
+        They take the order of their guesses, or if they have it already, the closest two change
+        places. Unless the search is `wide`, the guesses must leave that open. Constrained
+        parameters and the others each give one start.
+        """
+        if not (self.objective.summing.system.has_hidden_states and due.any()):
+            return []
+        tuning = self.options._tuning
+        layout = self.estimands.layout
+        parameters = self.estimands.parameters(guess)
+        initial = layout.initial_state(guess) & ~parameters
+        quiet = fit.theta - tuning.quiet * layout.log_variances(guess, "process_cov")
+        starts = []
+        for kind in (layout.transformed(guess), ~layout.transformed(guess)):
+            places = (parameters & kind).nonzero()[:, 0]
+            if len(places) < 2:
+                continue
+            values, order = fit.theta[:, places].sort(dim=1, stable=True)
+            guessed = guess[:, places].argsort(dim=1, stable=True)
+            pair = values.diff(dim=1).argmin(1, keepdim=True) + torch.arange(2, device=guess.device)
+            swapped = order.scatter(1, pair, order.gather(1, pair.flip(1)))
+            wanted = choose((guessed == order).all(1), swapped, guessed)
+            start = guess.where(initial, quiet).scatter(1, places[wanted], values)
+            both = torch.stack([fit.theta, start], 1)
+            plausible = suits_guesses(both, self.objective.penalty, parameters, tuning)[:, 1]
+            index = (due & (wide | plausible)).nonzero()[:, 0]
+            if len(index):
+                found = self._settled(start[index], index, initial)
+                starts.append((start * torch.nan).index_copy(0, index, found))
+        return starts
+
+    def _settled(self, start: Tensor, index: Tensor, free: Tensor) -> Tensor:
+        """Fit only the `free` coordinates. Otherwise the parameters would slide back meanwhile."""
+
+        def held(psi: Tensor, series: Tensor, weight: Tensor | None) -> Totals:
+            cost, gradient, information = self.objective.evaluate(psi, series, weight)
+            return Totals(cost, gradient * free, information * free * free[:, None])
+
+        density = self.objective.density._replace(evaluate=held)
+        within_one_error = ROUGH._replace(tolerance=1.0, trials=10)
+        return descend(density, start[:, None], within_one_error, series=index).theta[:, 0]
+
+    def _compared(self, now: Searched, due: Tensor, starts: Tensor) -> Searched:
+        """With the series that are `due` fitted from their `starts`, of which some may be NaN.
+
+        Of minima that the data cannot tell apart, the nearest to the guesses is chosen.
+        """
+        index = due.nonzero()[:, 0]
+        if not len(index):
+            return now
+        tuning = self.options._tuning
+        density = self.objective.density
+        rows, places = (~starts[index].isnan().any(2)).nonzero().T
+        found = descend(density, starts[index[rows], places, None], REFIT, series=index[rows])
+        every = map_tensors(  # a missing start repeats the fit
+            lambda own, new: (
+                own[index, None]
+                .repeat_interleave(1 + starts.shape[1], 1)
+                .index_put((rows, 1 + places), new[:, 0])
+            ),
+            now.minimum,
+            found,
+        )
+        cost = every.cost - self._held_up(every.theta, index)
+        same = (every.cost - every.cost[:, :1]).abs() < tuning.same
+        agreed = (same | (cost > cost[:, :1] + REJECTED)).all(1)
+        # A search that has not ended may only be passing through small variances.
+        ended = every.converged | (every.cost == every.cost.amin(1, keepdim=True))
+        own = map_tensors(lambda v: v[index], density.penalty)
+        parameters = self.estimands.parameters(starts)
+        optima = ranked(
+            every._replace(cost=cost.where(ended, torch.inf)), own, parameters, UNDECIDED
+        )
+        best = optima.best
+        best = best._replace(cost=best.cost + self._held_up(best.theta[:, None], index)[:, 0])
+        remembered = Remembered.of(self.objective, index, optima, parameters, tuning)
+        return put(now, index, Searched(best, remembered.resized(self._kept), agreed))
