@@ -49,6 +49,7 @@ tutorials: $(READY)
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.speed
 	.venv-bench/bin/python -m benchmarks.large
+	.venv-bench/bin/python -m benchmarks.sampling race
 	.venv-bench/bin/python -m benchmarks.simulators measles metropolis
 	.venv-bench/bin/python -m benchmarks.populations speed
 	.venv-bench/bin/python -m benchmarks.reading

@@ -17,6 +17,7 @@ from ._errors import (
     UnsupportedError,
 )
 from ._estimators.amm import AMM
+from ._estimators.bayes.method import Bayes
 from ._estimators.curve import CurveFit, curve_fit
 from ._estimators.iterated import IteratedFilter
 from ._estimators.jackknife.filter import JackknifeFilter
@@ -43,6 +44,7 @@ from ._model.sites import params_for
 from ._pyro.compare import Comparison, compare
 from ._pyro.guides import AutoJackknife, guide_from_result, init_to_result
 from ._pyro.metropolis import ParticleMH
+from ._pyro.smc import SMC
 from ._results.diagnostics import Diagnostics
 from ._results.population import PopulationFit
 from ._results.profile import Profile
@@ -55,6 +57,7 @@ __all__ = [
     "AMM",
     "AutoJackknife",
     "Backtest",
+    "Bayes",
     "BranchingFilter",
     "CKF",
     "Comparison",
@@ -84,6 +87,7 @@ __all__ = [
     "OpenLoop",
     "PPEIM",
     "ParticleMH",
+    "SMC",
     "Population",
     "PopulationFit",
     "Profile",

@@ -104,7 +104,7 @@ def test_a_failed_series_and_hostile_names(fit, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", ["jackknife", "ml", "svi", pytest.param("nuts", marks=pytest.mark.slow)]
+    "method", ["jackknife", "ml", "bayes", "svi", pytest.param("nuts", marks=pytest.mark.slow)]
 )
 def test_the_users_own_model(fit, own_model, method, tmp_path):
     code, text, _ = fit(
@@ -118,10 +118,45 @@ def test_the_users_own_model(fit, own_model, method, tmp_path):
     )
 
 
+def test_a_prior_replaces_a_guess_an_unset_noise_or_another_prior(fit, own_model):
+    for model in (own_model, "local-level"):
+        narrow = ["--method", "bayes", "--prior", "observation_cov=Uniform(20000, 21000)"]
+        code, text, _ = fit(NILE, "--model", model, "--json", *narrow)
+        found = next(v for k, v in noise(text).items() if k.startswith("observation_cov"))
+        assert code == 0 and 20_000 < found["lower"] < found["upper"] < 21_000
+    code, text, _ = fit(
+        NILE,
+        "--model",
+        "logistic",
+        "--method",
+        "bayes",
+        "--prior",
+        "rate=lognormal(-3,0.01)",
+        "--json",
+    )
+    assert noise(text)["rate"]["estimate"] == pytest.approx(0.0498, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        ("process_cov", "write a name, a law"),
+        ("process_cov=print(1)", "The laws are Normal"),
+        ("process_cov=Normal(0,exit())", "do not suit Normal"),
+        ("process_cov=LogNormal(0,-1)", "do not suit LogNormal"),
+        ("rate=Normal(0,1)", "there is no 'rate'"),
+    ],
+)
+def test_a_bad_prior_is_refused(fit, prior, message):
+    code, _, said = fit(NILE, "--model", "local-level", "--method", "bayes", "--prior", prior)
+    assert code == 2 and message in said
+
+
 @pytest.mark.slow
-def test_on_a_dask_scheduler(fit, own_model):
+@pytest.mark.parametrize("method", ["jackknife", "bayes"])
+def test_on_a_dask_scheduler(fit, own_model, method):
     local, remote = (
-        noise(fit(NILE, "--model", own_model, "--json", *extra)[1])
+        noise(fit(NILE, "--model", own_model, "--method", method, "--json", *extra)[1])
         for extra in ([], ["--scheduler", "local"])
     )
     assert remote["observation_cov"] == pytest.approx(local["observation_cov"])

@@ -76,7 +76,7 @@ class Algorithm:
 
     _needs = Needs()
     _online = True
-    """Whether a stream can be continued."""
+    """Whether each row's results use only the rows up to it."""
     _remarks = frozenset(["std", "below", "above"])
     """The parts of a `Readings` that it can use."""
     _resumed_with: tuple[str, ...] = ()
@@ -107,6 +107,11 @@ class Algorithm:
     @property
     def _name(self) -> str:
         return type(self).__name__
+
+    @property
+    def _streams(self) -> bool:
+        """Whether a run can be continued."""
+        return self._online
 
     @property
     def _pooled(self) -> bool:

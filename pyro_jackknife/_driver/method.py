@@ -122,7 +122,7 @@ class Method(Algorithm):
             raise ValueError("`y` is None. Give the data, or use pj.simulate to draw some.")
         if not isinstance(state, State | None):
             raise TypeError(f"`state` must be a result's `.state`, not a {type(state).__name__}.")
-        if state is not None and not self._online:
+        if state is not None and not self._streams:
             raise ValueError(
                 f"{self._name} fits all the data at once, so it takes no `state`. Use "
                 "JackknifeFilter to stream."

@@ -268,6 +268,24 @@ class Problem:
             carry=None,
         )
 
+    def part(self, series: Tensor) -> Problem:
+        """Some consecutive series, on one batch axis. It serves only to be solved."""
+        given = (self.p, self.values, self.rows, self.grid, self.stepping, self.readings)
+        p, values, rows, grid, stepping, y = select(given, series)
+        keys = select(self.streams.keys, series)
+        return replace(
+            self,
+            p=p,
+            values=values,
+            rows=rows,
+            grid=grid,
+            stepping=stepping,
+            data=Data(y),
+            batch=series.shape,
+            streams=Streams(self.streams.first + int(series[0]), keys),
+            state=None,
+        )
+
     def lanes(self, series: Tensor, keys: Tensor | None = None) -> Problem:
         """A batch in which some series are repeated, each copy with its random stream."""
         p, rows = select((self.p, self.rows), series)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import Names
+from .._data.rows import Row
 from .._driver.algorithm import Algorithm
 from .._driver.keep import kept_history
 from .._driver.method import Method
@@ -22,7 +23,7 @@ from .._fitting.delta import SCORES, Delta, initial_cov
 from .._fitting.derivatives import At, Differentiated, DifferentiatedFilter
 from .._fitting.diffuse import diffuse
 from .._fitting.identifiability import Curvature, identification, variance_powers, without_signal
-from .._fitting.lanes import at_draws, pooled_history
+from .._fitting.lanes import after_rows, at_draws, pooled_history
 from .._fitting.misfit import misfit
 from .._fitting.objective import Objective, for_fitting
 from .._fitting.penalty import quadratic
@@ -84,6 +85,8 @@ class Fitted(NamedTuple):
     posterior: Posterior
     filter: Carry[Differentiated] | None = None
     """Where the rows before these left the filter."""
+    rows: Row | None = None
+    """Or those rows themselves, if the method holds them."""
 
 
 class Estimator(Method):
@@ -91,6 +94,8 @@ class Estimator(Method):
 
     _online = False
     _uses_priors = False
+    _exact_priors = False
+    """Whether it gives the posterior under a declared prior, however little the data add to it."""
     _exact_start = False
     """Whether an unset `initial_cov` is zero, and not the error of the fitted start."""
 
@@ -116,9 +121,25 @@ class Estimator(Method):
         step = self._likelihood()._step(problem.system.integrated())
         return DifferentiatedFilter(step, self._estimands(problem).layout)
 
+    def _held(self, problem: Problem) -> Row | None:
+        """A stream's earlier rows, for a method that fits them all again."""
+        return None if self._online else getattr(problem.carry, "rows", None)
+
+    def _rows(self, problem: Problem) -> Row:
+        return problem.each_rows(self._held(problem))
+
+    def _require_guesses(self, problem: Problem) -> None:
+        if "observe" not in problem.system.trace and any(
+            v.unset for v in problem.estimands.values()
+        ):
+            raise ValueError(
+                "Without a mean for the observations there is no first guess for what is unset. "
+                "Make it a PyroParam."
+            )
+
     def _objective(self, problem: Problem) -> tuple[Objective, Tensor]:
         """That filter's likelihood under the weak penalty, and starts `(series, count, p)`."""
-        rows = problem.each_rows()
+        rows = self._rows(problem)
         penalty, starts = first_guesses(problem, self._estimands(problem), rows, problem.p)
         return Objective(problem, Summing(self._model(problem)), rows, problem.p, penalty), starts
 
@@ -126,17 +147,16 @@ class Estimator(Method):
 
     @torch.no_grad()
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
-        fitted = problem.carried(Fitted)
-        if fitted is not None:
-            outcome = self._follow(problem, fitted, keep)
+        if isinstance(problem.carry, Fitted):
+            outcome = self._follow(problem, problem.carry, keep)
             return replace(outcome, history=kept_history(outcome.history, keep))
         self._require(problem)
         fit = self._fit(problem)
         outcome = self._follow(problem, Fitted(fit.posterior), keep | {"innovations"})
         errors = outcome.history.get("innovations")
         evidence = Evidence(
-            readings=tally(problem.each_rows().y),
-            log_likelihood=outcome.log_likelihood,
+            readings=tally(self._rows(problem).y),
+            log_likelihood=None if self._held(problem) else outcome.log_likelihood,
             misfit=None if errors is None else misfit(errors, self._likelihood().gate),
             residuals=errors if self._needs.noise_free else None,
         )
@@ -167,6 +187,7 @@ class Estimator(Method):
             lacking = self._lacking(problem, evidence.readings)
             if not self._pooled and evidence.log_likelihood is not None:
                 weak |= without_signal(problem, layout, evidence.readings, evidence.log_likelihood)
+        weak &= ~estimands.marks(psi, lambda v: v.prior and self._exact_priors)
         disputed = torch.zeros_like(weak) if fit.disputed is None else fit.disputed
         common = {
             Status.UNFITTED: ~psi.isfinite().all(1),
@@ -188,7 +209,8 @@ class Estimator(Method):
             if alone.any(1).all():
                 cautions.append(
                     f"The data do not identify {named(problem, layout, alone.any(0))}. Fix some of "
-                    "them, or see pj.subset_selection."
+                    "them, or see pj.subset_selection. With priors for them, pj.Bayes gives what "
+                    "can be known."
                 )
             if not self._uses_priors and any(v.prior for v in estimands.values()):
                 swayed = swayed_by_priors(estimands, fit.posterior)[usable].any(0)
@@ -247,20 +269,20 @@ class Estimator(Method):
         """The filter at the estimates, as a user would run it from `params`."""
         method = self._likelihood()
         fixed = problem.fixing(posterior.values)
-        if "initial_cov" in noise and not (self._exact_start or self._needs.noise_free):
+        if "initial_cov" in noise and not self._needs.noise_free and noise["initial_cov"].any():
             model = self._model(problem)
             mean = problem.apply(
                 (model, "first"), model.first, At(problem.p, posterior.center)
             ).mean
             factor = torch.func.vmap(triangularize)(symmetric_factor(noise["initial_cov"]))
             fixed.carry = method._adopt(fixed, mean, factor)
-        return method._solve(fixed, keep & SCORES)
+        return method._solve(after_rows(method, fixed, self._held(problem)), keep & SCORES)
 
     def _follow(self, problem: Problem, fitted: Fitted, keep: frozenset[str]) -> Outcome:
         """The history under a posterior. The likelihood is the filter's at the estimates."""
         posterior = fitted.posterior
         noise = self._noise(problem, posterior)
-        delta = self._delta(problem, *fitted)
+        delta = self._delta(problem, posterior, fitted.filter)
         bands = keep - SCORES - {"param_history"}
         if delta is not None and (self._needs.noise_free or fitted.filter is not None):
             outcome = delta.filtered(keep)
@@ -269,8 +291,8 @@ class Estimator(Method):
             if bands and delta is not None:
                 outcome.history = delta.filtered(keep).history | outcome.history
             elif bands:
-                lanes = at_draws(self._likelihood(), problem, posterior)
-                outcome.history |= pooled_history(self._likelihood(), lanes, problem, bands)
+                given = (problem, posterior, self._held(problem), bands)
+                outcome.history |= pooled_history(self._likelihood(), *given)
         return replace(
             outcome,
             carry=posterior._replace(layout=ParameterLayout(), population=None),
@@ -305,16 +327,18 @@ class Estimator(Method):
         return problem.carry.filter if isinstance(problem.carry, Fitted) else None
 
     def _again(self, problem: Problem, result: Record) -> Problem:
-        if self._online or problem.carry is not None:
+        if self._online or isinstance(problem.carry, Fitted):
             return problem
-        return replace(problem, carry=Fitted(self._posterior(problem, result)))
+        fitted = Fitted(self._posterior(problem, result), rows=self._held(problem))
+        return replace(problem, carry=fitted)
 
     def _at_draws(self, problem: Problem, result: Record) -> tuple[Algorithm, Problem] | None:
         method = self._likelihood()
         posterior = self._posterior(problem, result)
         if self._delta(problem, posterior):
             return None
-        return method, at_draws(method, problem, posterior, self._start(problem, posterior))
+        start = self._start(problem, posterior)
+        return method, at_draws(method, problem, posterior, start, self._held(problem))
 
     def _delta_of(self, problem: Problem, result: Record) -> Delta:
         posterior = self._posterior(problem, result)

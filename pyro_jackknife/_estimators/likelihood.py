@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._arguments import Names, check_count, check_names, listed
+from .._arguments import Names, check_count
 from .._driver.problem import Problem
 from .._filters.base import Filter
 from .._filters.kalman import EKF
@@ -15,21 +15,19 @@ from .._fitting.diffuse import diffuse
 from .._fitting.guesses import rough_fit
 from .._fitting.identifiability import Curvature
 from .._fitting.objective import Objective
-from .._fitting.pooling import pooled_density, pooled_posterior, pooled_starts, pooled_surface
-from .._fitting.readings import Tally, tally
+from .._fitting.pooling import pooled_density, pooled_posterior, pooled_starts
+from .._fitting.readings import tally
 from .._fitting.search import PRECISE, ROUGH, Evaluate, decrement, descend, search
 from .._fitting.starts import scattered
 from .._fitting.summing import Totals
-from .._fitting.verdict import Marks, is_flat
-from .._fitting.walk import Surface
 from .._model.base import StateSpaceModel
 from .._model.values import correlated_names
 from .._ops.factors import diagonal, scaled_inverse
 from .._ops.least_squares import Search, pool
 from .._results.posterior import Posterior
-from .._results.record import Record
 from .._status import Status
-from .base import FilterEstimator, Fit
+from .base import Fit
+from .sharing import SharingEstimator
 
 _SAMPLED = Search(tolerance=0.02, trials=15, retreat=0.1)
 """A sampled likelihood is too rough for a closer search."""
@@ -62,7 +60,7 @@ def _differenced(method: Filter, objective: Objective, steps: Tensor) -> Evaluat
 
 
 @dataclass(eq=False, repr=False)
-class MaximumLikelihood(FilterEstimator):
+class MaximumLikelihood(SharingEstimator):
     """Maximises a filter's likelihood, and takes standard errors from its information.
 
     Priors only suggest where to start. With a Gaussian filter an unset initial state is diffuse.
@@ -91,29 +89,6 @@ class MaximumLikelihood(FilterEstimator):
     def _with_defaults(cls, model: StateSpaceModel) -> Self:
         return cls(EKF(model))
 
-    @property
-    def _pooled(self) -> bool:
-        return bool(self.shared)
-
-    def _shared(self, problem: Problem) -> Tensor | None:
-        """Marks the coordinates that the series have in common."""
-        layout = self._estimands(problem).layout
-        names = listed(self.shared, layout.public.slices.keys() - {"initial_mean"})
-        check_names("shared", names, layout.public.slices)
-        return layout.marks(problem.rows.y, lambda block: block.name in names) if names else None
-
-    def _lacking(self, problem: Problem, seen: Tally) -> Marks:
-        """In a pool a series needs readings only for its own unknowns, and for its own noise."""
-        shared = self._shared(problem)
-        if shared is None:
-            return super()._lacking(problem, seen)
-        flat = is_flat(problem, seen)
-        noise = self._estimands(problem).layout.log_variances(shared, "observation_cov")
-        if not (noise & ~shared).any():
-            flat = flat & is_flat(problem, tally(problem.each_rows().y.flatten(0, 1)[None]))
-        short = seen.readings.sum(1) < max(int((~shared).sum()), 1)
-        return {Status.TOO_SHORT: short, Status.FLAT: flat}
-
     def _approach(self, problem: Problem) -> tuple[Objective, Tensor, Tensor]:
         """The objective, starts near its optima, and rough standard errors.
 
@@ -121,11 +96,7 @@ class MaximumLikelihood(FilterEstimator):
         """
         estimands = self._estimands(problem)
         has_mean = "observe" in problem.system.trace
-        if not has_mean and any(v.unset for v in estimands.values()):
-            raise ValueError(
-                "Without a mean for the observations there is no first guess for what is unset. "
-                "Make it a PyroParam."
-            )
+        self._require_guesses(problem)
         objective, cold = self._objective(problem)
         errors = _WIDEST_DIFFERENCE * objective.penalty.scale
         if not has_mean:
@@ -182,8 +153,3 @@ class MaximumLikelihood(FilterEstimator):
             Curvature(information, rough.penalty),
             modes=optima.table(estimands.layout) if self.starts > 1 else {},
         )
-
-    def _surface(self, problem: Problem, result: Record) -> Surface:
-        surface = super()._surface(problem, result)
-        shared = self._shared(problem)
-        return surface if shared is None else pooled_surface(surface, shared)

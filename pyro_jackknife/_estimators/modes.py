@@ -12,6 +12,7 @@ from .._driver.keep import check_members
 from .._driver.problem import Problem
 from .._driver.settings import Settings
 from .._filters.open_loop import OpenLoop
+from .._fitting.approach import led_in
 from .._fitting.derivatives import noise_free
 from .._fitting.guesses import free_scales, rough_fit
 from .._fitting.objective import Objective, for_fitting
@@ -28,8 +29,6 @@ from .._ops.resampling import pick
 from .._results.posterior import DRAWS, Posterior
 from .base import Estimator, Fit
 
-_LEADING_SHARES = (0.25, 0.5)
-"""A trajectory that is far off fits a short stretch more easily, and so is led in by degrees."""
 _NOTABLE = 0.005
 """A lighter mode moves no 95% interval by much."""
 
@@ -47,30 +46,21 @@ def find_modes(method: "TrajectoryMethod", problem: Problem, rows: Row) -> Modes
     estimands = problem.estimands
     penalty, cold = first_guesses(problem, estimands, rows, problem.p)
     summing = Summing(noise_free(problem.system, estimands.layout))
-    objective = Objective(problem, summing, rows, problem.p, penalty)
+    objective = Objective(problem, summing, rows, problem.p, penalty, weighted=True)
     if (free_scales(estimands, cold) & (penalty.center == 0)).any():
         objective = rough_fit(objective, estimands, cold).objective
     starts = scattered(estimands, objective.penalty, cold, method.starts, method.seed)
-    seen = ~rows.y.isnan().all(2)
-    share = (seen.cumsum(1) / seen.sum(1, keepdim=True))[:, None]
-
-    def reached(
-        starts: Tensor, rule: Search, part: float = torch.inf, bold: bool = False
-    ) -> Minimum:
-        weights = (~(share > part)).to(cold.dtype).expand(-1, starts.shape[1], -1)
-        return descend(objective.density, starts, rule, weights=weights, bold=bold)
-
-    led = starts
-    for part in _LEADING_SHARES:
-        led = reached(led, ROUGH._replace(tolerance=0.5, trials=10), part).theta
+    both = torch.cat([starts, led_in(objective, starts)], 1)
     objective = objective.unpenalized()
-    rough = reached(torch.cat([starts, led], 1), ROUGH._replace(trials=25))
+    rough = descend(objective.density, both, ROUGH._replace(trials=25))
     rough, distinct = ranked(rough, objective.penalty, estimands.parameters(cold))
     distinct[:, 1:] &= rough.cost[:, 1:] <= rough.cost[:, :1] + REJECTED
     count = min(method.modes, int(distinct.sum(1).max()))
     chosen = (~distinct).byte().argsort(dim=1, stable=True)[:, :count]
     real = distinct.gather(1, chosen)
-    minima = reached(pick(rough.theta, chosen * real), Search(1e-10, 150), bold=True)
+    minima = descend(
+        objective.density, pick(rough.theta, chosen * real), Search(1e-10, 150), bold=True
+    )
     scores = torch.where(real, -minima.cost, -torch.inf)
     top = scores.amax(1, keepdim=True)
     tied = (top - scores < TIE).cumprod(1) > 0  # these keep their order

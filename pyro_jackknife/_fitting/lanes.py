@@ -8,16 +8,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._data.rows import Row
 from .._driver.algorithm import identity_of
 from .._driver.problem import Problem
 from .._driver.rerun import mixture_of
 from .._filters.base import Filter
 from .._filters.sampled import SampledCarry
 from .._model.layout import Auxiliary
-from .._ops.batches import for_each, gather_steps
+from .._ops.batches import for_each, gather_steps, select
 from .._ops.nested import Tensors, map_tensors
 from .._ops.random import fold
 from .._results.posterior import Posterior
+from .._results.record import AT_ONCE
 from .derivatives import At, DifferentiatedFilter
 
 _MOST_DRAWS = 256
@@ -63,10 +65,26 @@ def at_values(method: Filter, problem: Problem, values: Tensors, carry: object =
     return lanes
 
 
+def after_rows(method: Filter, problem: Problem, earlier: Row | None) -> Problem:
+    """The problem, with the carry that some `earlier` rows leave."""
+    if earlier is None:
+        return problem
+    rows = map_tensors(lambda v: v if len(v) == 1 else v[problem.everyone % len(v)], earlier)
+    before = replace(problem, rows=rows, grid=problem.grid._replace(own=None))
+    carry = method._solve(before, frozenset()).carry
+    return replace(
+        problem, carry=carry, state=problem.state and replace(problem.state, _carry=carry)
+    )
+
+
 def at_draws(
-    method: Filter, problem: Problem, posterior: Posterior, carry: object = None
+    method: Filter,
+    problem: Problem,
+    posterior: Posterior,
+    carry: object = None,
+    earlier: Row | None = None,
 ) -> Problem:
-    """The filter's problem at draws from a posterior."""
+    """The filter's problem at a posterior's draws, after a stream's `carry` or `earlier` rows."""
     layout = posterior.layout
     psi = draws_for(method, problem, posterior).to(problem.settings.dtype)
     lanes = at_values(method, problem, layout.public.decode(psi), carry)
@@ -74,26 +92,33 @@ def at_draws(
         model = DifferentiatedFilter(method._step(problem.system), layout)
         first = lanes.apply((model, "first"), model.first, At(lanes.p, psi.flatten(0, 1)))
         lanes.carry = method._adopt(lanes, first.mean, first.factor)
-    return lanes
+    return after_rows(method, lanes, earlier)
 
 
 def pooled_history(
-    method: Filter, lanes: Problem, problem: Problem, keep: frozenset[str]
+    method: Filter,
+    problem: Problem,
+    posterior: Posterior,
+    earlier: Row | None,
+    keep: frozenset[str],
 ) -> Tensors:
-    """The mixture's history, at all the rows of the `problem` that the `lanes` repeat."""
-    wanted = (
-        keep | {"mean"} | ({"predicted"} if any("predicted" in name for name in keep) else set())
-    )
+    """The mixture's history at all the problem's rows, from a block of series at a time."""
+    wanted = keep | {"mean"} | ({"predicted"} if any("predicted" in k for k in keep) else set())
     wanted |= {"particles", "weights"} if keep & {"particles", "weights"} else set()
-    mixture = mixture_of(method, lanes, wanted)
-    recorded = mixture.parts._history.keys() | {"std", "cov"}
-    recorded |= {"predicted_std"} if "predicted_cov" in recorded else set()
-    history: Tensors = {}
-    for name in keep & recorded:
-        history |= mixture.recall(mixture.parts, name)
-    own = problem.grid.own
-    if own is None:
+    system = problem.system
+    each = _MOST_DRAWS * problem.rows.length * (system.n + len(system.observed)) ** 2
+    blocks = []
+    for series in problem.everyone.split(max(4 * AT_ONCE // each, 1)):
+        own, before = select((posterior._replace(population=None), earlier), series)
+        mixture = mixture_of(
+            method, at_draws(method, problem.part(series), own, None, before), wanted
+        )
+        recorded = mixture.parts._history.keys() | {"std", "cov"}
+        recorded |= {"predicted_std"} if "predicted_cov" in recorded else set()
+        blocks.append({k: mixture.recall(mixture.parts, k)[k] for k in sorted(keep & recorded)})
+    history = map_tensors(lambda *v: torch.cat(v), *blocks)
+    if problem.grid.own is None:
         return history
-    rows = torch.arange(problem.rows.length, device=own.device).repeat(len(own), 1)
-    places = torch.searchsorted(own.contiguous(), rows).clamp(max=own.shape[1] - 1)
-    return {name: gather_steps(v, places) for name, v in history.items()}
+    rows = torch.arange(problem.rows.length, device=problem.device).repeat(len(problem.grid.own), 1)
+    places = torch.searchsorted(problem.grid.own.contiguous(), rows)
+    return {k: gather_steps(v, places.clamp(max=v.shape[1] - 1)) for k, v in history.items()}

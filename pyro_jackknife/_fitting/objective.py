@@ -64,6 +64,8 @@ class Objective:
     effort: Effort = Effort()
     """If it is not given, it is measured at the penalty's centre."""
     forgetting: Tensor | None = None
+    weighted: bool = False
+    """Whether some calls will weigh the rows. Then all do, so that one kernel serves them."""
 
     def __post_init__(self) -> None:
         system = self.summing.system
@@ -99,6 +101,8 @@ class Objective:
     ) -> Filtered[B]:
         # Even a single series gives each lane its own readings, so that the kernel stays the same.
         y, effort = map_tensors(lambda v: v.index_select(0, series), (self.rows.y, self.effort))
+        if weight is None and self.weighted and isinstance(step, Summing):
+            weight = torch.ones_like(y[..., 0])
         rows = select(self.rows._replace(y=y[:1]), series)._replace(y=y, weight=weight)
         return scan_lanes(self.problem, step, (None, rows, p), len(series), effort)
 

@@ -56,7 +56,9 @@ class Penalty(NamedTuple):
         def cost(psi: Tensor) -> Tensor:
             total = (self.precision * (psi - self.center) ** 2 / 2 + self.on_variances(psi)).sum()
             if priors and "log_prior" in system.trace:
-                total = total - system.evaluate("log_prior", at.known.given(layout.decode(psi)))
+                total = (
+                    total - system.evaluate("log_prior", at.known.given(layout.decode(psi))).sum()
+                )
                 for block in [block for block in layout if block.kind != "noise"]:
                     own = layout.slices[block.name]
                     total = total - self.prior[own.start] * block.log_jacobian(psi[own])

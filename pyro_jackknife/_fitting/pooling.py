@@ -1,5 +1,7 @@
 """Series that share some unknowns: their start, their joint posterior, and their one likelihood."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -43,33 +45,83 @@ def pooled_posterior(
     return Posterior(layout, center, within + loadings @ loadings.mT, loadings=loadings)
 
 
-def pooled_surface(surface: Surface, shared: Tensor) -> Surface:
-    """One problem, whose coordinates are the shared ones and then each usable series' own."""
-    series = surface.theta.isfinite().all(1).nonzero()[:, 0]
-    common = int(shared.sum())
-    own = len(shared) - common
-    size = common + own * len(series)
-    if size > MOST_UNKNOWNS:
-        raise ValueError(f"This pooled fit has {size} unknown numbers. Profile a `Population`.")
-    numbers = torch.arange(size, device=series.device)
-    places = torch.empty_like(surface.theta[series], dtype=torch.int64)
-    places[:, shared] = numbers[:common]
-    places[:, ~shared] = numbers[common:].view(len(series), own)
-    design = torch.nn.functional.one_hot(places, size).to(surface.theta)
+@dataclass(frozen=True)
+class Joined:
+    """Series as problems: each its own, or all as one if they share coordinates.
 
-    def evaluate(theta: Tensor, which: Tensor) -> Totals:
-        found = surface.evaluate(theta[:, places].flatten(0, 1), series.repeat(len(theta)))
-        cost, gradient, information = (v.unflatten(0, (len(theta), -1)) for v in found)
-        return Totals(
-            cost.sum(1),
-            torch.einsum("lsp,spi->li", gradient, design),
-            torch.einsum("spi,lspj->lij", design, information @ design),
+    That one problem's coordinates are the shared ones, and then each series' own. Tensors have the
+    axes `(series or problems, count)` in front.
+    """
+
+    size: int
+    """Of a problem."""
+    shared: Tensor | None = None
+    places: Tensor | None = None
+    """Of each series' coordinates, `(series, p)`."""
+
+    @classmethod
+    def of(cls, shared: Tensor | None, size: int, series: Tensor) -> "Joined":
+        if shared is None:
+            return cls(size)
+        common = int(shared.sum())
+        numbers = torch.arange(common + (size - common) * len(series), device=series.device)
+        places = numbers.new_empty(len(series), size)
+        places[:, shared] = numbers[:common]
+        places[:, ~shared] = numbers[common:].view(len(series), size - common)
+        return cls(len(numbers), shared, places)
+
+    def common(self, values: Tensor) -> Tensor:
+        """With each shared coordinate at its median over the series."""
+        if self.shared is None:
+            return values
+        return torch.where(self.shared, values.nanmedian(0).values, values)
+
+    def together(self, points: Tensor) -> Tensor:
+        if self.places is None:
+            return points
+        joined = points.new_zeros(points.shape[1], self.size)
+        joined[:, self.places] = self.common(points).transpose(0, 1)
+        return joined[None]
+
+    def apart(self, points: Tensor) -> Tensor:
+        return points if self.places is None else points[0][:, self.places].transpose(0, 1)
+
+    def total(self, terms: Tensor) -> Tensor:
+        return terms if self.places is None else terms.sum(0, keepdim=True)
+
+    def _design(self, like: Tensor) -> Tensor:
+        assert self.places is not None
+        return torch.nn.functional.one_hot(self.places, self.size).to(like)
+
+    def gradient(self, each: Tensor) -> Tensor:
+        return each if self.places is None else self.total(each @ self._design(each))
+
+    def information(self, each: Tensor) -> Tensor:
+        if self.places is None:
+            return each
+        design = self._design(each)
+        return torch.einsum("spi,slpj->lij", design, each @ design[:, None])[None]
+
+
+def pooled_surface(surface: Surface, shared: Tensor) -> Surface:
+    """The one likelihood of all the usable series."""
+    series = surface.theta.isfinite().all(1).nonzero()[:, 0]
+    joined = Joined.of(shared, len(shared), series)
+    if joined.size > MOST_UNKNOWNS:
+        raise ValueError(
+            f"This pooled fit has {joined.size} unknown numbers. Profile a `Population`."
         )
 
+    def evaluate(theta: Tensor, which: Tensor) -> Totals:
+        points = joined.apart(theta[None])
+        found = surface.evaluate(points.flatten(0, 1), series.repeat_interleave(len(theta)))
+        cost, gradient, information = (v.unflatten(0, points.shape[:2]) for v in found)
+        return Totals(cost.sum(0), joined.gradient(gradient)[0], joined.information(information)[0])
+
     theta, scale, guess = (
-        v.new_zeros(size).index_put((places,), v[series])[None]
-        for v in (surface.theta, surface.scale, surface.guess)
+        joined.together(v[series, None])[0] for v in (surface.theta, surface.scale, surface.guess)
     )
     blocks = [b for b in surface.layout if shared[surface.layout.slices[b.name].start]]
-    blocks += [Block(Auxiliary.OWN, (size - common,))] if own else []
+    own = joined.size - int(shared.sum())
+    blocks += [Block(Auxiliary.OWN, (own,))] if own else []
     return Surface(evaluate, ParameterLayout(blocks), theta, scale, torch.Size(), guess)

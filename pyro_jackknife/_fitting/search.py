@@ -67,6 +67,19 @@ def mode_table(layout: ParameterLayout, theta: Tensor, cost: Tensor, distinct: T
     return {"weight": weight, **layout.public.decode(pick(theta, places))}
 
 
+def peaks(points: Tensor, scores: Tensor, count: int) -> Tensor:
+    """The places of `count` starts among each series' scaled points `(series, many, p)`.
+
+    Of the best tenth, they are those that lie farthest from any better point, and so on different
+    hills (Preuss, 2010, "Niching the CMA-ES via Nearest-Better Clustering").
+    """
+    best = scores.nan_to_num(-torch.inf).topk(scores.shape[1] // 10, 1).indices
+    points = pick(points, best).nan_to_num()
+    distances = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+    better = torch.ones_like(distances, dtype=torch.bool).tril(-1)
+    return best.gather(1, distances.where(better, torch.inf).amin(2).topk(count, 1).indices)
+
+
 def descend(
     density: Density,
     starts: Tensor,

@@ -120,6 +120,11 @@ def named(problem: Problem, layout: ParameterLayout, marks: Tensor) -> str:
     return names_of([label for label, hit in zip(labels, marks.tolist(), strict=False) if hit])
 
 
+def counted(series: Tensor, message: str) -> list[str]:
+    """A message with the number of the marked series in it, if there are any."""
+    return [message.format(int(series.sum()))] if series.any() else []
+
+
 def swayed_by_priors(estimands: Estimands, posterior: Posterior) -> Tensor:
     """The coordinates `(series, p)` that their priors would move or narrow, had they been used."""
     center, scale = estimands.guesses(posterior.center)

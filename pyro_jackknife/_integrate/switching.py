@@ -1,6 +1,7 @@
 """The default solver: RK4, and the stiff one for the series that RK4 cannot carry."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -95,8 +96,15 @@ def scan_switching(
             again &= ~some(carry.fault, index).happened
         if again.all():
             continue
-        if again.any():  # alone, so that no gradient passes through the lanes that gave up
-            run = attempt(name, limit, index := index[~again])
+        if again.any():
+            index = index[~again]
+            if run.carry.log_likelihood.requires_grad:  # none may pass through those that gave up
+                run = attempt(name, limit, index)
+            else:
+                run = map_tensors(
+                    functools.partial(torch.index_select, dim=0, index=(~again).nonzero()[:, 0]),
+                    run,
+                )
         waiting[index], stiff[index] = False, name == "stiff"
         places.append(index)
         runs.append(run)

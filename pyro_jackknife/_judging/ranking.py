@@ -1,4 +1,4 @@
-"""Rank fits to the same data by information criteria."""
+"""Rank fits to the same data by their evidence, or by information criteria."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
@@ -13,6 +13,7 @@ from .._estimators.base import Estimator
 from .._ops.batches import for_each
 from .._results.mixture import Mixture
 from .._results.result import Result
+from .._results.tables import array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +25,8 @@ class Scored(NamedTuple):
     """The unknown numbers that each series has to itself."""
     shared: int
     start: str
+    evidence: Tensor | None = None
+    """Its logarithm and the error of that, `(series, 2)`, if every prior is the user's own."""
 
 
 def scored(name: str, fit: Result) -> Scored:
@@ -64,7 +67,13 @@ def scored(name: str, fit: Result) -> Scored:
         return Scored(total, 0, sum(free), start)
     names = listed(getattr(method, "shared", ()), layout.public.slices.keys() - {"initial_mean"})
     shared = len(layout.places(names))
-    return Scored(total, layout.size - shared, shared, start)
+    details = fit._findings.details
+    evidence = None
+    if "log_evidence" in details:
+        total = details["best_log_likelihood"].fmax(total).where(~fit.failed.flatten(), -torch.inf)
+        if all(v.prior for v in problem.estimands.values()) and layout == problem.estimands.layout:
+            evidence = torch.stack([details["log_evidence"], details["log_evidence_error"]], 1)
+    return Scored(total, layout.size - shared, shared, start, evidence)
 
 
 def _check_alike(fits: Mapping[str, Result], scores: dict[str, Scored]) -> None:
@@ -91,7 +100,7 @@ def _check_alike(fits: Mapping[str, Result], scores: dict[str, Scored]) -> None:
         kind: [k for k, v in scores.items() if v.start == kind]
         for kind in ("estimated", "given a distribution")
     }
-    if all(kinds.values()):
+    if all(kinds.values()) and any(v.evidence is None for v in scores.values()):
         raise ValueError(
             f"The start is estimated in {names_of(kinds['estimated'])}, and is given a "
             f"distribution in {names_of(kinds['given a distribution'])}, whose width counts in the "
@@ -125,6 +134,9 @@ def rank(fits: Mapping[str, Result], *, by_series: bool = False) -> "pd.DataFram
     series that pass the `diagnostics`. For a batch it adds up the series on which no fit failed,
     and counts those that each fit is `best_for` and has `failed`. `by_series` ranks within each
     series instead.
+
+    If all are fits by `Bayes` whose every unknown has a prior of your own, they are ranked by
+    `log_evidence` instead. `delta` is then twice the log Bayes factor against each.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError('`fits` must map names to results, as in {"logistic": fit}.')
@@ -141,39 +153,49 @@ def ranking_of(
     readings = (
         for_each(~first._history["y"].isnan(), first.failed.numel()).sum((1, 2)).cpu().numpy()
     )
-    each = pd.concat(
-        {
-            name: pd.DataFrame(_criteria(v.log_likelihood.cpu().numpy(), v.own, readings)).assign(
-                diagnostics=_passes(fits[name])
-            )
-            for name, v in scores.items()
-        },
-        names=["model", "series"],
-    )
+    by_evidence = all(v.evidence is not None for v in scores.values())
+    tables = {}
+    for name, v in scores.items():
+        tables[name] = pd.DataFrame(_criteria(array(v.log_likelihood), v.own, readings))
+        if v.evidence is not None and by_evidence:
+            tables[name][["log_evidence", "log_evidence_error"]] = array(v.evidence)
+        tables[name]["diagnostics"] = _passes(fits[name])
+    each = pd.concat(tables, names=["model", "series"])
+
+    def loss(table: pd.DataFrame) -> pd.Series:
+        return -2 * table["log_evidence"] if by_evidence else table["aicc"]
+
     pooled = [name for name, v in scores.items() if v.shared]
     if by_series:
         if pooled:
             raise ValueError(f"In {names_of(pooled)} the series share unknowns. Drop by_series.")
-        each.insert(4, "delta", each["aicc"] - each["aicc"].groupby("series").transform("min"))
-        return each.swaplevel().sort_values(["series", "aicc"], kind="stable")
-    sound, rows = np.isfinite(each["log_likelihood"]), {}
-    if not (common := sound.groupby("series").all().to_numpy()).any():
+        each.insert(4, "delta", loss(each) - loss(each).groupby("series").transform("min"))
+        return each.swaplevel().sort_values(["series", "delta"], kind="stable")
+    sound = np.isfinite(each["log_likelihood"])
+    common = sound.groupby("series").all().to_numpy()
+    if by_evidence and pooled and not common.all():
+        raise ValueError("A pool's evidence is of all its series. Leave out those that fail.")
+    if not common.any():
         raise ValueError(
             "There is no series on which every fit succeeded. Leave out those that fail."
         )
+    rows = {}
     for name, v in scores.items():
-        own, count = each.loc[name][common], int(common.sum())
-        whole = _criteria(
-            own["log_likelihood"].sum(), v.shared + v.own * count, readings[common].sum()
-        )
+        own = each.loc[name][common]
+        unknowns = v.shared + v.own * len(own)
+        whole = _criteria(own["log_likelihood"].sum(), unknowns, readings[common].sum())
         # Series that are fitted apart each have their own correction.
         rows[name] = {k: (u if pooled else own[k].sum()).item() for k, u in whole.items()}
+        if by_evidence:
+            own = own[:1] if v.shared else own  # a pool has one evidence for all its series
+            rows[name]["log_evidence"] = own["log_evidence"].sum()
+            rows[name]["log_evidence_error"] = np.linalg.norm(own["log_evidence_error"])
         rows[name]["diagnostics"] = each.loc[name]["diagnostics"].mean()
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
-    table.insert(4, "delta", table["aicc"] - table["aicc"].min())
+    table.insert(4, "delta", loss(table) - loss(table).min())
     if first._info.batch and not pooled:
-        winners = each["aicc"].unstack("model")[list(fits)][common].idxmin(axis=1)
+        winners = loss(each).unstack("model")[list(fits)][common].idxmin(axis=1)
         table["best_for"] = winners.value_counts().reindex(table.index, fill_value=0)
     if first._info.batch:
         table["failed"] = (~sound).groupby("model").sum()
-    return table.sort_values("aicc", kind="stable")
+    return table.sort_values("delta", kind="stable")

@@ -157,9 +157,8 @@ def bind(
                 checked.clear()  # so that the next call is refused too
                 raise
     if needs.noise_free and estimands:  # one that only the ignored noise reads keeps its guess
-        for name in [
-            k for k in estimands if k not in trace.reads(*trace.outputs.keys() - {"log_prior"})
-        ]:
+        read = trace.reads(*trace.outputs.keys() - ({"log_prior"} if not needs.priors else set()))
+        for name in [k for k in estimands if k not in read]:
             known[name] = values.examples[name]
             del estimands[name]
     ranks = {name: values.examples[name].dim() for name in known}

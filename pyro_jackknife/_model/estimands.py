@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import torch
+from pyro.distributions import ImproperUniform
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal
 from torch.distributions.constraints import Constraint
@@ -77,10 +78,25 @@ def from_guess(name: str, value: Tensor, constraint: Constraint) -> Estimand:
     return Estimand(block, center, guess_scale(block, center))
 
 
-def from_prior(name: str, prior: Distribution) -> Estimand:
-    """The prior's median and central 68%, which are exact for normal and log-normal priors."""
-    shape = prior.batch_shape + prior.event_shape
-    block = make_block(name, shape, cast(Constraint, prior.support))
+def block_of(name: str, prior: Distribution) -> Block:
+    return make_block(name, prior.batch_shape + prior.event_shape, cast(Constraint, prior.support))
+
+
+def from_prior(name: str, prior: Distribution, moved: Distribution | None = None) -> Estimand:
+    """The prior's median and central 68%, which are exact for normal and log-normal priors.
+
+    `moved` is the same prior at other values of the unknowns that it reads. A bound that differs
+    there is no constraint on the coordinates.
+    """
+    block = block_of(name, prior)
+    shape = block.shape
+    if moved is not None:
+        other = block_of(name, moved)
+        block = block._replace(
+            low=block.low * (block.low == other.low), high=block.high * (block.high == other.high)
+        )
+    if isinstance(prior, ImproperUniform):  # it has no draws, so any start will do
+        return placeholder(block)._replace(prior=True, unset=False)
     while isinstance(prior, Independent):
         prior = prior.base_dist
     if isinstance(prior, MultivariateNormal) and len(shape) == 1:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from enum import StrEnum
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from pyro.distributions import constraints
 from pyro.distributions.transforms import CholeskyTransform
@@ -168,12 +169,15 @@ class Block(NamedTuple):
         return value.reshape(*batch, self.size)
 
     def log_jacobian(self, free: Tensor) -> Tensor:
-        """What a prior's log density gains in coordinates `(size,)`, up to a constant."""
+        """What a prior's log density gains in coordinates `(size,)`."""
         if self.kind != "bounded":
             free = free.reshape(self.free_shape)
             return self._transform().log_abs_det_jacobian(free, self._transform()(free)).sum()
         if self.low and self.high:
-            return (free - 2 * torch.nn.functional.softplus(free)).sum()
+            widths = np.broadcast_to(np.subtract(self.high, self.low), self.size)
+            return (free - 2 * torch.nn.functional.softplus(free)).sum() + float(
+                np.log(widths).sum()
+            )
         return free.sum() if self.low or self.high else free.new_zeros(())
 
     def _covariance(self, free: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Categorical, Independent, MultivariateNormal, Normal
+from torch.distributions import Categorical, Distribution, Independent, MultivariateNormal, Normal
 from torch.overrides import handle_torch_function
 
 from .._arguments import CPU
@@ -189,14 +189,23 @@ def _perform(recorder: Listener, values: Values, kind: str) -> Recording:
     priors = [name for name, v in values.estimands.items() if v.prior]
     if priors and needs.unset:
         terms = (
-            copy.prior(values.places[name]).log_prob(recorder.handle(name)).sum() for name in priors
+            _log_prior(copy.prior(values.places[k]), recorder.handle(k), k in values.moving)
+            for k in priors
         )
-        recorder.keep("log_prior", recorder.record(PRIOR, sum, terms))
+        recorder.keep("log_prior", recorder.record(PRIOR, lambda: torch.stack(list(terms))))
     return Recording(
         *recorder.finish(),
         reserved,
         recorder.log.checked if isinstance(recorder, LogChecker) else {},
     )
+
+
+def _log_prior(prior: Distribution, value: Tensor, moving: bool) -> Tensor:
+    """Outside a support that moves with other unknowns, it is -inf."""
+    terms = prior.log_prob(value)
+    if moving and prior.support is not None:
+        terms = torch.where(prior.support.check(value), terms, -torch.inf)
+    return terms.sum().double()
 
 
 def _recorder(values: Values, time: float, point: float) -> LoggingRecorder:

@@ -11,7 +11,7 @@ from .._errors import ModelError
 from .._ops.nested import Tensors
 from .base import COVARIANCES, RESERVED, StateSpaceModel, outputs_of
 from .checks import check_covariance_shape, defines
-from .estimands import Estimand, Estimands, from_guess, from_prior, from_unset
+from .estimands import Estimand, Estimands, block_of, from_guess, from_prior, from_unset
 from .unknowns import ModelCopy, Unknown, find_unknowns, known_attribute
 
 
@@ -38,6 +38,8 @@ class Needs(NamedTuple):
     """The readings have errors or limits of their own."""
     only_draws: bool = False
     """Those statements are all the process noise, so an unset `process_cov` is none."""
+    priors: bool = False
+    """It samples the priors, and so keeps an unknown that only a prior reads."""
 
 
 def correlated_names(option: Names | bool) -> tuple[str, ...]:
@@ -85,6 +87,8 @@ class Values:
         self.known: Tensors = {}
         self.examples: Tensors = {}
         self.estimands = Estimands()
+        self.moving: set[str] = set()
+        """The unknowns whose priors have a bound that depends on other unknowns."""
         self.copy = ModelCopy(model)
         declared = find_unknowns(model)
         self.owned = {id(u.leaf) for u in declared.values() if u.leaf is not None}
@@ -122,6 +126,19 @@ class Values:
         self.places[name], self.examples[name] = place, example
         self.copy.set(place, example)
 
+    def _elsewhere(self) -> ModelCopy:
+        """The model at other values of the unknowns so far, as far as they can have any."""
+        copy = ModelCopy(self.model)
+        for name, place in self.places.items():
+            value = self.examples[name]
+            if name in self.estimands:
+                block, center, *_ = self.estimands[name]
+                value = block.decode((center + self.estimands[name].scale / 100).to(self.device))
+            elif name in self.known:
+                value = self.known[name].detach().reshape(-1, *value.shape).mean(0)
+            copy.set(place, value)
+        return copy
+
     def _declared(self, name: str, unknown: Unknown) -> None:
         if unknown.leaf is not None:
             value = as_tensor(unknown.value(), self.device)
@@ -134,7 +151,11 @@ class Values:
         elif name in self.given:
             self._accept(name, unknown, self.given[name], prior.batch_shape + prior.event_shape)
         elif self.needs.unknowns:
-            self._estimate(name, unknown, from_prior(name, prior))
+            moved = None if hasattr(unknown.prior, "sample") else self._elsewhere().prior(unknown)
+            estimand = from_prior(name, prior, moved)
+            if moved is not None and estimand.block != block_of(name, prior):
+                self.moving.add(name)
+            self._estimate(name, unknown, estimand)
         else:
             raise ModelError(
                 f"`{name}` is a PyroSample and has no value. Give params={{{name!r}: ...}}, "

@@ -12,6 +12,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from .nested import tensors_in
+
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64))
 
@@ -49,6 +51,18 @@ def series_keys(seed: int | None, count: int, first: int, device: torch.device) 
     """One key for each of the series `first`, `first + 1`, ...; no seed takes one from torch."""
     root = torch.tensor(float(resolve_seed(seed) % 2**52), dtype=torch.float64, device=device)
     return fold(fold(root, 0), torch.arange(first, first + count, device=device))
+
+
+def content_keys(seed: int, data: object, count: int) -> Tensor:
+    """A key for each series that depends on its own tensors, and not on its place in the batch."""
+    tensors = tensors_in(data)
+    keys = series_keys(seed, 1, 0, tensors[0].device).expand(count)
+    for tensor in tensors:
+        bits = tensor.detach().double().reshape(len(tensor), -1)
+        places = torch.arange(bits.shape[1], device=bits.device)
+        hashes = fold(fold(bits.nan_to_num().contiguous().view(torch.int64), 0), places)
+        keys = fold(keys, hashes.long().sum(1))
+    return keys
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -13,17 +13,16 @@ from torch.distributions import biject_to
 from torch.nn.functional import pad
 
 from .._arguments import check_count, check_number, names_of
-from .._errors import FilterError, ModelError
-from .._fitting.penalty import quadratic
-from .._fitting.search import ranked
+from .._errors import FilterError, FilterWarning, ModelError, warn
 from .._fitting.subsets import at_least, delete_d, jackknife_cov
 from .._model.sites import is_owned, own
 from .._ops.factors import scaled_inverse, symmetric_factor
 from .._ops.least_squares import Minimum
-from .._ops.nested import map_tensors
 from .._ops.random import seeded
 from .._results.result import Result
-from .target import Point, Target, bfgs, check_model
+from .checks import shortfall
+from .program import Program
+from .target import Target, bfgs, is_data, modes, prior_trials
 
 MOST_COORDINATES = 1000
 """Each costs two runs of the model for every Hessian."""
@@ -35,6 +34,12 @@ _GROUPS = 997
 """Terms are summed in at most so many groups. A prime keeps seasons from lining up with them."""
 _SMALL = 1e-5
 """A step, in standard errors, over which the change to a site's coordinates is linear."""
+_DRAWN_STARTS = 2
+"""The best draws of the prior from which the mode is sought too. Each costs a whole search."""
+
+
+def _refusal(reason: str) -> ModelError:
+    return ModelError(f"AutoJackknife cannot serve this model: {reason}.")
 
 
 def _set_gaussian(guide: AutoMultivariateNormal, loc: Tensor, cov: Tensor) -> None:
@@ -58,12 +63,25 @@ class _OwnNames(AutoMultivariateNormal):
     It does take over those that were loaded from a file.
     """
 
+    def __init__(self, model: Callable, init_loc_fn: Callable) -> None:
+        super().__init__(model, init_loc_fn=init_loc_fn)
+        self._bare = (model,)  # in a tuple, so that a module does not become part of the guide
+
     def _setup_prototype(self, *args: object, **kwargs: object) -> None:
-        name, number = self._pyro_name, 1
+        name = self._pyro_name
+        number = 1
         while is_owned(f"{self._pyro_name}.loc"):
             number += 1
             self._pyro_name = f"{name}_{number}"
         super()._setup_prototype(*args, **kwargs)
+        with seeded(0):
+            moving = Program(self._bare[0], args, kwargs, whole=False).moving()
+        if moving:
+            self.prototype_trace = None
+            raise ModelError(
+                f"The support of {names_of(moving)} depends on other unknowns, which a Gaussian "
+                "guide cannot follow. Use pj.SMC, or sample a share of the bound and multiply."
+            )
         with poutine.block(), self._pyro_context:
             self.loc  # noqa: B018  # reading it puts it in the store
         if (held := pyro.get_param_store()._params.get(f"{self._pyro_name}.loc")) is not None:
@@ -96,63 +114,70 @@ class AutoJackknife(_OwnNames):
         check_count("members", members, 2)
         check_number("fraction", fraction, 0, 0.99)
         super().__init__(model, init_loc_fn=init_loc_fn)
-        self._members, self._fraction, self._seed = members, fraction, seed
+        self._members = members
+        self._fraction = fraction
+        self._seed = seed
 
-    def _mode(self, target: Target) -> tuple[Tensor, Point, Tensor]:
-        """The best of the optima that its starts lead to, by BFGS: it has no information."""
-        starts = [target.start()]
-        if target.open_loop:
-            # A trajectory that is far off fits a short stretch more easily, so it is led in.
-            z = starts[0]
-            for share in (0.2, 0.4, 0.7):
-                z = bfgs(functools.partial(target, share=share), z, None, 0.02, 60)[0]
-            starts.append(z)
-        ends = [bfgs(target, z, None, 1e-3, 500) for z in starts]
-        minima = [
-            Minimum(z, z.new_tensor(at.cost), at.gradient, scaled_inverse(inverse), z[0].isfinite())
-            for z, at, inverse in ends
-        ]
-        penalty = quadratic(starts[0][None], torch.ones_like(starts[0][None]))
-        stacked = map_tensors(lambda *v: torch.stack(v)[None], *minima)
-        best = ranked(stacked, penalty, penalty.scale > 0).best
+    def _program(self, args: tuple, kwargs: dict) -> Program:
+        """Refuse a model whose data points cannot be deleted one by one."""
+        program = Program(self._bare[0], args, kwargs)
+        sites = program.sites.values()
+        if any(site["infer"].get("_population") for site in sites):
+            raise _refusal(
+                "the joint mode of a hierarchy misjudges its spreads. pj.Population has fitted it "
+                "already: start SVI from that fit, with guide_from_result"
+            )
+        if not any(map(is_data, sites)):
+            raise _refusal(
+                "it has no observed site in a plate, so there are no data points to delete. Put "
+                "the observations in a pyro.plate"
+            )
+        if len(program.start) + sum(v.numel() for v in program.leaves) > MOST_COORDINATES:
+            raise _refusal(f"it has over {MOST_COORDINATES} unknown numbers. Use SVI")
+        return program
+
+    def fit(self, *args: object, **kwargs: object) -> "AutoJackknife":
+        """Fit to the model's arguments. Its own parameters are set to their best values too.
+
+        It checks itself by importance sampling, and warns if its intervals miss the posterior.
+        """
+        doubt = self._fit(args, kwargs)
+        if doubt:
+            warn(f"AutoJackknife's {doubt}. Correct it with pj.SMC(model, guide).", FilterWarning)
+        return self
+
+    def _fit(self, args: tuple, kwargs: dict) -> str:
+        with seeded(self._seed), poutine.block():
+            program = self._program(args, kwargs)
+            if self.prototype_trace is None:
+                self(*args, **kwargs)
+            target = Target(program, program.leaves)
+            before = target.beside_parameters(self.loc)
+            try:
+                z, cov = self._estimate(target, self._mode(target))
+            except BaseException:
+                target.assign(before)
+                raise
+            _set_gaussian(self, target.assign(z), cov[: self.latent_dim, : self.latent_dim])
+            return shortfall(program, self.get_posterior())
+
+    def _mode(self, target: Target) -> Minimum:
+        """From its own start, and from the best draws of the prior if those are better still."""
+        own = self.loc.detach().double()
+        trials = prior_trials(target.program, _DRAWN_STARTS)
+        better = trials.starts[trials.log_density > target.program.log_density(own[None])]
+        best = modes(target, [own, *better]).best
         if best.cost == torch.inf:
             raise FilterError(
                 "The model's density is not finite at the start. Give a better one with "
                 "init_loc_fn=."
             )
-        return next(end for end in ends if torch.equal(end[0], best.theta[0]))
+        return best
 
-    def fit(self, *args: object, **kwargs: object) -> "AutoJackknife":
-        """Fit to the model's arguments. Its own parameters are set to their best values too."""
-        with seeded(self._seed), poutine.block():
-            if self.prototype_trace is None:
-                check_model(poutine.trace(self.model).get_trace(*args, **kwargs))
-                try:
-                    self(*args, **kwargs)
-                except RuntimeError as error:
-                    if "no latent variables" not in str(error):
-                        raise
-                    raise ModelError(
-                        "AutoJackknife cannot serve this model: it has no latent site. Give the "
-                        "unknowns priors, or use MaximumLikelihood."
-                    ) from None
-            target = Target(self, args, kwargs)
-            if sum(target.sizes) > MOST_COORDINATES:
-                raise ModelError(
-                    f"AutoJackknife cannot serve this model: it has over {MOST_COORDINATES} "
-                    "unknown numbers. Use SVI."
-                )
-            before = target.start()
-            try:
-                z, cov = self._estimate(target)
-            except BaseException:
-                target.assign(before)
-                raise
-            _set_gaussian(self, target.assign(z), cov[: self.latent_dim, : self.latent_dim])
-        return self
-
-    def _estimate(self, target: Target) -> tuple[Tensor, Tensor]:
-        z, here, inverse = self._mode(target)
+    def _estimate(self, target: Target, mode: Minimum) -> tuple[Tensor, Tensor]:
+        z = mode.theta[0]
+        here = target(z)
+        inverse = scaled_inverse(mode.information[0])
         for _ in range(6):
             # Differences are taken in units of the standard errors as they are known so far.
             root = symmetric_factor(inverse)
@@ -182,17 +207,14 @@ class AutoJackknife(_OwnNames):
                 break
             z, here, _ = bfgs(target, z, inverse, 1e-4, 100)
         else:
-            raise ModelError(
-                "AutoJackknife cannot serve this model: its posterior has no clear mode, as when "
-                "a hierarchy's scale collapses or an unknown is not identified. Reparameterise "
-                "it, or use pj.Population, SVI or NUTS."
+            raise _refusal(
+                "its posterior has no clear mode, as when a hierarchy's scale collapses or an "
+                "unknown is not identified. Reparameterise it, or use pj.SMC, pj.Population or NUTS"
             )
         scores = scores[:, here.terms != 0]
         n = scores.shape[1]
         if n < 3:
-            raise ModelError(
-                f"AutoJackknife cannot serve this model: it has only {n} data points to delete."
-            )
+            raise _refusal(f"it has only {n} data points to delete")
         deleted = min(max(round((1 - self._fraction) * n), 1), n - 1)
         # Each member is one Newton step from the full fit.
         groups = torch.zeros(

@@ -3,28 +3,18 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
-from pyro import poutine
-from pyro.distributions.util import scale_and_mask
 from pyro.infer.autoguide import init_to_median
-from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
-from torch.distributions import Transform, biject_to
+from torch.distributions import Transform
 
-from .._context import Holding
-from .._driver.algorithm import solve
-from .._driver.problem import Streams
-from .._errors import FilterError, FilterWarning, ModelError, warn
-from .._filters.distribution import FRESH, FilterDistribution
-from .._ops.batches import for_each
+from .._errors import FilterError, FilterWarning, warn
 from .._ops.factors import symmetric_factor
-from .._ops.nested import Tensors, map_tensors
-from .._ops.random import series_keys
+from .._ops.nested import Tensors
+from .program import Program
 
 _FIRST_STEP = 0.1
 """Of each unconstrained coordinate, relative to its size if that is above one."""
@@ -39,28 +29,6 @@ _STICKY, _REPEATS = 1.7, 16
 """A chain sticks where the log-likelihood's spread, over so many runs, is above that."""
 
 
-def _together(sites: list[Any]) -> list[Tensor]:
-    """The log densities of one filter site in several traces, from one batch if they allow it."""
-    method = sites[0]["fn"]._method
-    problems = [site["fn"]._problem(site["value"]) for site in sites]
-    first, count = problems[0], problems[0].count
-    if any(
-        (p.system, p.batch, p.rows.length) != (first.system, first.batch, first.rows.length)
-        for p in problems
-    ):
-        return [_together([site])[0] for site in sites]
-
-    def stacked(*parts: Tensor) -> Tensor:
-        same = len(parts[0]) == 1 and all(torch.equal(v, parts[0]) for v in parts[1:])
-        return parts[0] if same else torch.cat(for_each(list(parts), count))
-
-    p, rows = map_tensors(stacked, *[(problem.p, problem.rows) for problem in problems])
-    keys = series_keys(None, count * len(sites), 0, first.device)
-    grid = first.grid._replace(own=None)
-    whole = replace(first, p=p, rows=rows, grid=grid, batch=keys.shape, streams=Streams(keys=keys))
-    return list(solve(method, whole).outcome.log_likelihood.view(len(sites), *first.batch))
-
-
 class ParticleMH(MCMCKernel):
     """A kernel for Pyro's `MCMC` that needs only an unbiased likelihood, as `BranchingFilter`'s is.
 
@@ -73,47 +41,33 @@ class ParticleMH(MCMCKernel):
     """
 
     def __init__(self, model: Callable, *, init_strategy: Callable = init_to_median) -> None:
-        self.model, self._init_strategy = model, init_strategy
+        self.model = model
+        self._init_strategy = init_strategy
+        # `MCMC` would apply fixed transforms, but a support may move. So it gets the sites' values.
         self.transforms: dict[str, Transform] = {}
-        self._initial_params: Tensors | None = None
+        self._given: Tensors | None = None
+        self._values: Tensors | None = None
 
     @property
     def initial_params(self) -> Tensors | None:
-        """The start of the next chain, in unconstrained space."""
-        return self._initial_params
+        """Set it to the start of the next chain, in unconstrained space."""
+        return self._values or self._given
 
     @initial_params.setter
     def initial_params(self, params: Tensors | None) -> None:
-        self._initial_params = params
+        self._given = params
 
     @torch.no_grad()
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Find the latent sites, and score the start."""
-        self._arguments, self._warmup = (args, kwargs), warmup_steps
-        traced = poutine.trace(InitMessenger(self._init_strategy)(self.model))
-        trace = prune_subsample_sites(traced.get_trace(*args, **kwargs))
-        latent: dict[str, Any] = dict(
-            sorted(trace.iter_stochastic_nodes(), key=lambda item: item[0])
-        )
-        if not latent or any(site["fn"].support.is_discrete for site in latent.values()):
-            raise ModelError(
-                "ParticleMH needs latent sites, all of them continuous. Give the unknowns priors, "
-                "and draw what is discrete inside `transition`."
-            )
-        self.transforms = {k: biject_to(site["fn"].support).inv for k, site in latent.items()}
-        self._initial_params = self._initial_params or {
-            k: self.transforms[k](site["value"]).detach() for k, site in latent.items()
-        }
-        self._like = {k: self._initial_params[k] for k in latent}
-        filters = [
-            fn
-            for site in trace.nodes.values()
-            if isinstance(fn := site.get("fn"), FilterDistribution)
-        ]
+        self._warmup = warmup_steps
+        self._program = Program(self.model, args, kwargs, self._init_strategy)
+        filters = self._program.filters
         self._particles = max([fn._method._samples for fn in filters], default=0)
         lanes = sum(max(fn._method._samples, 1) * fn.batch_shape.numel() for fn in filters)
         self._ahead = min(max(_LANES // max(lanes, 1), 1), _AHEAD)
-        self._point = torch.cat([v.flatten().double() for v in self._like.values()])
+        self._point = self._program.flat(self._given) if self._given else self._program.start
+        self._values = self._program.values(self._point)
         self._score = self._scores(self._point.expand(self._ahead, -1))[0]
         if not self._score > -math.inf:
             self._score = next(
@@ -128,46 +82,13 @@ class ParticleMH(MCMCKernel):
         self._factor = torch.diag(_FIRST_STEP * self._point.abs().clamp(1, 3))
         self._waiting: list[tuple[Tensor, float]] = []
         self._visited: list[Tensor] = []
-        self._steps, self._accepted, self._noise = 0, 0, math.nan
-
-    def _unpacked(self, point: Tensor) -> Tensors:
-        parts = point.split([v.numel() for v in self._like.values()])
-        return {
-            k: part.view(v.shape).to(v)
-            for (k, v), part in zip(self._like.items(), parts, strict=True)
-        }
+        self._steps = 0
+        self._accepted = 0
+        self._noise = math.nan
 
     def _scores(self, points: Tensor) -> list[float]:
         """The log posterior at each point, up to a constant and with its Monte Carlo error."""
-        totals, filters = [], dict[str, dict[int, Any]]()
-        for i, point in enumerate(points):
-            free = self._unpacked(point)
-            values = {k: self.transforms[k].inv(v) for k, v in free.items()}
-            total = sum(
-                float(self.transforms[k].inv.log_abs_det_jacobian(free[k], v).sum())
-                for k, v in values.items()
-            )
-            trace = poutine.trace(poutine.condition(self.model, values)).get_trace(
-                *self._arguments[0], **self._arguments[1]
-            )
-            sites: dict[Any, Any] = prune_subsample_sites(trace).nodes
-            for name, site in sites.items():
-                if isinstance(site.get("fn"), FilterDistribution):
-                    filters.setdefault(name, {})[i] = site
-                elif site["type"] == "sample":
-                    total += self._weighted(site, site["fn"].log_prob(site["value"]))
-            totals.append(total)
-        with Holding(FRESH, True):
-            for sites in filters.values():
-                for (i, site), density in zip(
-                    sites.items(), _together([*sites.values()]), strict=True
-                ):
-                    totals[i] += self._weighted(site, density)
-        return [total if total < math.inf else -math.inf for total in totals]
-
-    @staticmethod
-    def _weighted(site: Any, density: Tensor) -> float:
-        return float(scale_and_mask(density, site["scale"], site["mask"]).sum())
+        return self._program.log_density(points).tolist()
 
     def _adapt(self) -> None:
         """Blend the proposal with the spread of the later half of the warm-up so far."""
@@ -205,14 +126,18 @@ class ParticleMH(MCMCKernel):
             self._waiting = list(zip(points, self._scores(points), strict=True))
         point, score = self._waiting.pop()
         if float(torch.rand((), device="cpu").log()) < score - self._score:
-            self._point, self._score, self._waiting = point, score, []
+            self._point = point
+            self._score = score
+            self._values = self._program.values(point)
+            self._waiting = []
             self._accepted += 1
         self._steps += 1
         if self._steps <= self._warmup:
             self._visited.append(self._point)
             if self._steps % _WINDOW == 0:
                 self._adapt()
-        return self._unpacked(self._point)
+        assert self._values is not None
+        return self._values
 
     @property
     def _rate(self) -> float:
@@ -228,4 +153,5 @@ class ParticleMH(MCMCKernel):
 
     def cleanup(self) -> None:
         """The next chain finds its own start."""
-        self._initial_params = None
+        self._given = None
+        self._values = None

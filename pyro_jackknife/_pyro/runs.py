@@ -1,4 +1,4 @@
-"""Run the jackknife guide, SVI or NUTS on a filter's Pyro model, with convergence checks."""
+"""Run `Bayes`, the jackknife guide, SVI or NUTS on a filter's posterior, each with its check."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,10 +13,12 @@ from torch.distributions import biject_to
 
 from .._arguments import Params, names_of
 from .._data.data import Data
+from .._driver.algorithm import pose_for
 from .._driver.problem import pose
-from .._driver.rerun import mixture_of
+from .._driver.rerun import mixture_of, result_of
 from .._driver.settings import Settings
 from .._errors import ModelError
+from .._estimators.bayes.method import Bayes
 from .._filters.base import Filter
 from .._filters.kalman import UKF
 from .._filters.open_loop import OpenLoop
@@ -28,8 +30,10 @@ from .._progress import progress, shown
 from .._results.posterior import Posterior
 from .._results.result import Result
 from .._status import Status
+from .checks import shortfall
 from .guides import AutoJackknife
 from .metropolis import ParticleMH
+from .program import Program
 
 _R_HAT, _ELBO_TREND = 1.05, 0.5
 """The usual limit for chains that have mixed; and a gain that moves a fit by a standard error."""
@@ -40,14 +44,11 @@ _THIN = 4
 class Sampled(NamedTuple):
     draws: Tensors
     checks: dict[str, Tensors] = {}
-    """For NUTS, `r_hat` and `ess` by site."""
+    """For a sampler, `ess` by site; for chains, `r_hat` too."""
     elbo_trend: float = torch.nan
     """For SVI, how much the ELBO rose between the last two tenths of the run."""
-
-    @property
-    def settled(self) -> bool:
-        r_hat = max([float(v.max()) for v in self.checks.get("r_hat", {}).values()], default=1.0)
-        return r_hat < _R_HAT and not abs(self.elbo_trend) >= _ELBO_TREND
+    doubt: str = ""
+    """Why the draws are not to be trusted, if its own check failed."""
 
 
 def bayesian_filter(
@@ -95,12 +96,34 @@ def _guide_draws(guide: AutoJackknife, count: int) -> Tensors:
 
 
 def by_jackknife(model: Callable, draws: int) -> Sampled:
-    return Sampled(_guide_draws(AutoJackknife(model).fit(), draws))
+    guide = AutoJackknife(model)
+    doubt = guide._fit((), {})
+    return Sampled(_guide_draws(guide, draws), doubt=doubt)
+
+
+def by_bayes(method: Filter, data: Data, params: Params, draws: int, seed: int) -> Sampled:
+    """As in `pyro_model`, all series share every unknown."""
+    problem = pose(method, method._needs._replace(unknowns=True), data, params)
+    bayes = Bayes(method, draws, shared=list(problem.estimands) if problem.batch else (), seed=seed)
+    fit = result_of(bayes, pose_for(bayes, data, params), "none", "ignore")
+    prefix = method.model._pyro_name and method.model._pyro_name + "."
+    posterior = fit._posterior
+    assert posterior.draws is not None
+    samples = {prefix + k: v for k, v in posterior.layout.decode(posterior.draws[0]).items()}
+    sizes = fit._findings.details["effective_draws"][0]
+    effective = {}
+    for name, at in posterior.layout.slices.items():
+        shape = samples[prefix + name].shape[1:]
+        whole = len(sizes[at]) == shape.numel()
+        effective[prefix + name] = sizes[at].view(shape) if whole else sizes[at].min().expand(shape)
+    failed = fit.failed.any() or (fit._findings.status == Status.NOT_CONVERGED).any()
+    return Sampled(samples, {"ess": effective}, doubt="islands disagree" if failed else "")
 
 
 def by_svi(model: Callable, draws: int, steps: int) -> Sampled:
     """A full-rank Gaussian, trained from the jackknife's in steps that suit its width."""
-    guide = AutoJackknife(model).fit()
+    guide = AutoJackknife(model)
+    guide._fit((), {})
     width = float(guide.get_posterior().stddev.detach().log().mean().exp())
     optimizer = ClippedAdam(
         lambda name: {  # type: ignore[arg-type]
@@ -111,7 +134,11 @@ def by_svi(model: Callable, draws: int, steps: int) -> Sampled:
     svi = SVI(model, guide, optimizer, Trace_ELBO(num_particles=8, vectorize_particles=True))
     losses = torch.tensor([svi.step() for _ in progress(range(steps), "SVI")], device="cpu")
     *_, before, last = losses.flip(0).split(max(steps // 10, 1))[::-1]
-    return Sampled(_guide_draws(guide, draws), elbo_trend=float(before.median() - last.median()))
+    trend = float(before.median() - last.median())
+    doubt = shortfall(Program(model, (), {}), guide.get_posterior())
+    if abs(trend) >= _ELBO_TREND:
+        doubt = f"ELBO still moved by {trend:.2g} at the end"
+    return Sampled(_guide_draws(guide, draws), elbo_trend=trend, doubt=doubt)
 
 
 def by_nuts(
@@ -120,10 +147,8 @@ def by_nuts(
     """Or by `ParticleMH`, for a `sampled` likelihood. Its short steps are thinned."""
     runs = []
     for chain in range(chains):
-        first, thin = (
-            init_to_value(values={k: v[chain] for k, v in start.draws.items()}),
-            _THIN**sampled,
-        )
+        first = init_to_value(values={k: v[chain] for k, v in start.draws.items()})
+        thin = _THIN if sampled else 1
         kernel = (
             ParticleMH(model, init_strategy=first)
             if sampled
@@ -138,13 +163,13 @@ def by_nuts(
         mcmc.run()
         runs.append({k: v[::thin] for k, v in mcmc.get_samples().items()})
     grouped = {name: torch.stack([run[name] for run in runs]) for name in runs[0]}
-    checks = {
-        "r_hat": pyro.ops.stats.split_gelman_rubin,
-        "ess": pyro.ops.stats.effective_sample_size,
-    }
+    r_hat = {k: pyro.ops.stats.split_gelman_rubin(v) for k, v in grouped.items()}
+    effective = {k: pyro.ops.stats.effective_sample_size(v) for k, v in grouped.items()}
+    worst = float(torch.cat([v.flatten() for v in r_hat.values()]).max())
     return Sampled(
         {k: v.flatten(0, 1) for k, v in grouped.items()},
-        {name: {k: check(v) for k, v in grouped.items()} for name, check in checks.items()},
+        {"r_hat": r_hat, "ess": effective},
+        doubt="" if worst < _R_HAT else f"chains have not mixed: R-hat is {worst:.2f}",
     )
 
 
@@ -160,7 +185,7 @@ def as_result(name: str, method: Filter, runs: list[Sampled], data: Data, params
         pooled = mixture_of(
             method, at_draws(method, method._prepare(problem), posterior), "all"
         ).record()
-    unsettled = pooled._findings.status.new_tensor([not run.settled for run in runs])
+    unsettled = pooled._findings.status.new_tensor([bool(run.doubt) for run in runs])
     status = pooled._findings.status.maximum(unsettled * Status.NOT_CONVERGED)
     findings = pooled._findings._replace(status=status, fixed=problem.values)
     info = replace(pooled._info, method=name)

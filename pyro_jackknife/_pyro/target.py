@@ -1,19 +1,23 @@
-"""Any Pyro model as a function of one flat vector, whose likelihood is a vector of terms."""
+"""A Pyro program's density with its gradient and its terms, and the search for its modes."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import pyro
 import torch
-from pyro import poutine
 from pyro.distributions import Delta
-from pyro.distributions.util import scale_and_mask
-from pyro.infer.autoguide import AutoMultivariateNormal
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to
 
-from .._errors import ModelError
-from .._filters.distribution import FilterDistribution
+from .._fitting.penalty import quadratic
+from .._fitting.search import Optima, peaks, ranked
+from .._ops.factors import scaled_inverse
+from .._ops.least_squares import Minimum
+from .._ops.nested import map_tensors
+from .program import Program, Site, is_filter, is_overflow, weighted
+
+_TRIALS = {True: 1000, False: 200}
+"""Draws of the prior that are scored, by whether the program can score them together."""
 
 
 class Point(NamedTuple):
@@ -23,121 +27,79 @@ class Point(NamedTuple):
     prior_gradient: Tensor
 
 
-def _refuse(reason: str) -> ModelError:
-    return ModelError(f"AutoJackknife cannot serve this model: {reason}.")
+class Trials(NamedTuple):
+    """Draws of the prior, in unconstrained coordinates."""
+
+    center: Tensor
+    scale: Tensor
+    starts: Tensor
+    """Each is the best of its neighbourhood, and the first is the best of all."""
+    log_density: Tensor
+    """At the starts."""
 
 
-def _is_data(site: Any) -> bool:
-    return isinstance(site["fn"], FilterDistribution) or (
-        bool(site["cond_indep_stack"])
-        and not isinstance(site["fn"], Delta)
-        and not site["infer"].get("_deterministic")
-    )
+def prior_trials(program: Program, count: int) -> Trials:
+    points = program.prior_draws(_TRIALS[program.is_vectorised])
+    scores = program.log_density(points)
+    low, center, high = points.nanquantile(points.new_tensor([0.16, 0.5, 0.84]), 0)
+    scale = (high - low) / 2
+    chosen = peaks((points / scale)[None], scores[None], count)[0]
+    return Trials(center, scale, points[chosen], scores[chosen])
 
 
-def check_model(trace: Any) -> None:
-    """Refuse a model whose data points cannot be deleted one by one."""
-    sites = [s for s in trace.nodes.values() if s["type"] == "sample"]
-    for site in sites:
-        if site["infer"].get("_population"):
-            raise _refuse(
-                "the joint mode of a hierarchy misjudges its spreads. pj.Population has fitted it "
-                "already: start SVI from that fit, with guide_from_result"
-            )
-        if site_is_subsample(site):
-            if site["fn"].subsample_size not in (None, site["fn"].size):
-                raise _refuse(f"the plate {site['name']!r} subsamples. Fit it on all the data")
-        elif not site["is_observed"] and site["fn"].support.is_discrete:
-            raise _refuse(
-                f"the latent site {site['name']!r} is discrete. Marginalise it, or use SVI with "
-                "enumeration"
-            )
-    if not any(s["is_observed"] and not site_is_subsample(s) and _is_data(s) for s in sites):
-        raise _refuse(
-            "it has no observed site in a plate, so there are no data points to delete. Put the "
-            "observations in a pyro.plate"
-        )
+def is_data(site: Site) -> bool:
+    """Whether it has data points that can be deleted one by one."""
+    in_plate = bool(site["cond_indep_stack"]) and not isinstance(site["fn"], Delta)
+    return site["is_observed"] and (is_filter(site) or in_plate)
 
 
 class Target:
-    """The coordinates are the guide's latent vector, and then the model's own parameters."""
+    """The coordinates are the program's, and then those of some of its own parameters."""
 
-    def __init__(self, guide: AutoMultivariateNormal, args: tuple, kwargs: dict) -> None:
-        self.guide, self.args, self.kwargs = guide, args, kwargs
-        with poutine.block():
-            trace = poutine.trace(guide.model).get_trace(*args, **kwargs)
-        values = [site["value"] for site in trace.nodes.values() if site["type"] == "param"]
-        leaves = [v.unconstrained() if hasattr(v, "unconstrained") else v for v in values]
-        self.leaves = [leaf for leaf in leaves if leaf.requires_grad]
-        self.sizes = [guide.latent_dim, *(leaf.numel() for leaf in self.leaves)]
-        self.observed = {
-            name
-            for name, site in trace.nodes.items()
-            if site["type"] == "sample"
-            and site["is_observed"]
-            and not site_is_subsample(site)
-            and _is_data(site)
-        }
-        self.open_loop = any(
-            isinstance(fn := trace.nodes[name]["fn"], FilterDistribution)
-            and fn._method._needs.noise_free
-            for name in self.observed
-        )
+    def __init__(self, program: Program, leaves: Sequence[Tensor] = ()) -> None:
+        self.program = program
+        self.leaves = leaves
+        self.sizes = [len(program.start), *(leaf.numel() for leaf in leaves)]
 
-    def start(self) -> Tensor:
-        return torch.cat([v.detach().flatten().double() for v in (self.guide.loc, *self.leaves)])
+    def beside_parameters(self, latent: Tensor) -> Tensor:
+        return torch.cat([v.detach().flatten().double() for v in (latent, *self.leaves)])
 
     def assign(self, z: Tensor) -> Tensor:
         """Set the parameters, and return the latent part."""
         latent, *parts = z.split(self.sizes)
         for leaf, part in zip(self.leaves, parts, strict=True):
             leaf.data.copy_(part.view_as(leaf))
-        return latent.to(self.guide.loc.dtype)
+        return latent
 
     def _densities(self, latent: Tensor, share: float) -> tuple[Tensor, Tensor]:
-        values, prior = {}, latent.sum().double() * 0
-        for site, free in self.guide._unpack_latent(latent):
-            transform = biject_to(site["fn"].support)
-            values[site["name"]] = value = transform(free)
-            prior = prior + transform.log_abs_det_jacobian(free, value).sum()
-        with poutine.block():
-            trace: Any = poutine.trace(poutine.condition(self.guide.model, values)).get_trace(
-                *self.args, **self.kwargs
-            )
+        run = self.program.at(latent)
+        prior = latent.sum() * 0 + sum(v.sum() for v in run.log_jacobians.values())
         terms: dict[object, Tensor] = {}
-        for name, site in trace.nodes.items():
-            if site["type"] != "sample" or site_is_subsample(site):
-                continue
-            if isinstance(site["fn"], FilterDistribution) and name in self.observed:
+        for name, site in run.sites.items():
+            if not is_data(site):
+                prior = prior + weighted(site).sum().to(prior.device)
+            elif is_filter(site):
                 steps = site["fn"].step_log_prob(site["value"]).movedim(-1, 0)
-                terms[name] = scale_and_mask(
-                    steps[: max(round(share * len(steps)), 1)], site["scale"], site["mask"]
-                )
-                continue
-            density = scale_and_mask(
-                site["fn"].log_prob(site["value"]), site["scale"], site["mask"]
-            ).double()
-            if name in self.observed:
+                terms[name] = weighted(site, steps[: max(round(share * len(steps)), 1)])
+            else:
+                density = weighted(site)
                 # Sites in the same plates describe the same data points.
                 key = (site["cond_indep_stack"], density.shape)
                 terms[key] = terms.get(key, 0) + density
-            else:
-                prior = prior + density.sum().to(prior.device)
         # The coordinates lie with the priors, which may be on another device than the data.
-        joined = torch.cat([v.flatten().to(latent.device) for v in terms.values()])
-        return prior, joined.double()
+        return prior, torch.cat([latent[:0], *(v.flatten().to(latent) for v in terms.values())])
 
     def __call__(self, z: Tensor, share: float = 1.0, split: bool = False) -> Point:
         """The negative log posterior, with only a leading `share` of each filter's rows."""
         latent = self.assign(z).clone().requires_grad_()
         try:
-            with torch.enable_grad():
+            with torch.enable_grad(), pyro.validation_enabled(False):
                 prior, terms = self._densities(latent, share)
                 cost = -(prior + terms.sum())
-        except ValueError as error:
-            if "support" not in str(error) and "constraint" not in str(error):
+        except (torch.linalg.LinAlgError, ValueError) as error:
+            if not is_overflow(error):
                 raise
-            return Point(torch.inf, z, z, z)  # an overflow has failed a distribution's validation
+            return Point(torch.inf, z, z, z)
         if not cost.isfinite():
             return Point(torch.inf, z, z, z)
 
@@ -164,7 +126,8 @@ def bfgs(
     steps: int,
 ) -> tuple[Tensor, Point, Tensor]:
     """Minimise with backtracking, which also steps back from values where a filter breaks down."""
-    here, eye = evaluate(z), torch.eye(len(z), dtype=z.dtype, device=z.device)
+    here = evaluate(z)
+    eye = torch.eye(len(z), dtype=z.dtype, device=z.device)
     fresh = inverse is None
     inverse = eye / here.gradient.norm().clamp(min=1) if inverse is None else inverse
     for count in range(steps if here.cost < torch.inf else 0):
@@ -179,13 +142,34 @@ def bfgs(
             )
             if length * -slope < 1e-3 * tolerance:
                 return z, here, inverse
-        moved, change = length * step, there.gradient - here.gradient
-        if (curvature := moved @ change) > 0:
+        moved = length * step
+        change = there.gradient - here.gradient
+        curvature = moved @ change
+        if curvature > 0:
             # An estimate that is too small is slow to grow, so it is scaled up as a whole.
             inverse = inverse * (curvature / (change @ inverse @ change)).clamp(min=1)
             left = eye - torch.outer(moved, change) / curvature
             inverse = left @ inverse @ left.T + torch.outer(moved, moved) / curvature
         else:
             inverse = 4 * inverse
-        z, here = z + moved, there
+        z = z + moved
+        here = there
     return z, here, inverse
+
+
+def modes(target: Target, starts: Sequence[Tensor]) -> Optima:
+    """The optima that the starts lead to, by BFGS, since a program has no information matrix."""
+    starts = [target.beside_parameters(start) for start in starts]
+    if any(law._method._needs.noise_free for law in target.program.filters):
+        # A trajectory that is far off fits a short stretch more easily, so it is led in.
+        z = starts[0]
+        for share in (0.2, 0.4, 0.7):
+            z = bfgs(functools.partial(target, share=share), z, None, 0.02, 60)[0]
+        starts.append(z)
+    minima = [
+        Minimum(z, z.new_tensor(at.cost), at.gradient, scaled_inverse(inverse), z[0].isfinite())
+        for z, at, inverse in (bfgs(target, z, None, 1e-3, 500) for z in starts)
+    ]
+    penalty = quadratic(starts[0][None], torch.ones_like(starts[0][None]))
+    stacked = map_tensors(lambda *v: torch.stack(v)[None], *minima)
+    return ranked(stacked, penalty, penalty.scale > 0)

@@ -171,6 +171,25 @@ class Record:
         """Of this run's rows, `(*batch,)`. It is -inf for a series that failed."""
         return self._shaped(self._findings.log_likelihood)
 
+    def _evidence(self, name: str) -> Tensor:
+        details = self._findings.details
+        if name not in details:
+            raise AttributeError(f"A result of {self._info.method} has no `{name}`. Use pj.Bayes.")
+        return details[name][0] if details["pooled"][0] else self._shaped(details[name])
+
+    @property
+    def log_evidence(self) -> Tensor:
+        """From `Bayes`: the log marginal likelihood of all the rows so far, `(*batch,)`.
+
+        With shared unknowns it is one number for the batch.
+        """
+        return self._evidence("log_evidence")
+
+    @property
+    def log_evidence_error(self) -> Tensor:
+        """Its Monte Carlo standard error."""
+        return self._evidence("log_evidence_error")
+
     @property
     def step_log_likelihood(self) -> Tensor:
         """Of each row given those before it, `(*batch, T)`."""

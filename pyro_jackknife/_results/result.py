@@ -80,6 +80,15 @@ class Result(Record):
 
         return plot_result(self, series_index(series, self._info.batch), title)
 
+    def plot_pairs(self, names: Names = None, series: int | tuple[int, ...] = 0) -> Figure:
+        """A matplotlib figure of one series' posterior: each unknown, and each pair of them.
+
+        `names` picks unknowns, or labels of `summary()`. The default is the first eight numbers.
+        """
+        from .pairs import plot_pairs
+
+        return plot_pairs(self, names, series_index(series, self._info.batch))
+
     def __repr__(self) -> str:
         return tables.describe(self)
 

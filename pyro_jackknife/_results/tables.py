@@ -89,6 +89,12 @@ def summary(result: Record, level: float) -> pd.DataFrame:
     }
     table = pd.DataFrame({name: column(values) for name, values in columns.items()}, index)
 
+    effective = result._findings.details.get("effective_draws")
+    if effective is not None:
+        if effective.shape[1] != len(found):  # an entry then depends on several coordinates
+            effective = effective.amin(1, keepdim=True).expand(-1, len(found))
+        table["ess"] = array(effective).ravel().round()
+
     def marked(coordinates: Tensor | None) -> np.ndarray:
         """The rows of some coordinates, if each has a row of its own."""
         if coordinates is None or coordinates.shape[1] != len(found):

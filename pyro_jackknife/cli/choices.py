@@ -17,6 +17,7 @@ from .._estimators.population.method import Population
 from .._filters.base import Filter
 from .._filters.open_loop import OpenLoop
 from .._model.base import StateSpaceModel
+from .priors import set_priors
 
 _GROWTH = {
     name.lower(): getattr(models, name) for name in ("Logistic", "Gompertz", "Richards", "Baranyi")
@@ -95,7 +96,9 @@ def chosen_models(args: argparse.Namespace) -> dict[str, StateSpaceModel]:
             options[name][flag] = value
     for name in options.keys() & _SEASONAL:
         options[name]["regressors"] = args.inputs or ()
-    return {k: MODELS[k](**v) if k in MODELS else _own_model(k) for k, v in options.items()}
+    made = {k: MODELS[k](**v) if k in MODELS else _own_model(k) for k, v in options.items()}
+    set_priors(args, made)
+    return made
 
 
 def chosen_method(args: argparse.Namespace, model: StateSpaceModel) -> registry.Method:

@@ -78,6 +78,14 @@ def _parser() -> argparse.ArgumentParser:
         help="fix unknowns; a vector is 1,2,3",
     )
     add(
+        "--prior",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=LAW",
+        help="for --method bayes, svi or nuts: a prior, such as 'rate=LogNormal(0,1)'",
+    )
+    add(
         "--method",
         default="jackknife",
         choices=_CHOICES,

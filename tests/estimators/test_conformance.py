@@ -123,6 +123,15 @@ CASES = {
         prior=0.25,
         params={"push": 1.5, "between_cov": 0.25},
     ),
+    "Bayes": Case(
+        lambda model: pj.Bayes(pj.EKF(model), 4000), estimate=0.1, states=0.1, prior=0.25
+    ),
+    "Bayes, particles": Case(
+        lambda model: pj.Bayes(pj.BranchingFilter(model, 100), 400),
+        estimate=0.2,
+        states=0.15,
+        prior=0.25,
+    ),
     "Joint": Case(lambda model: pj.Joint(pj.UKF(model)), prior=0.25),
     "mix": Case(None, estimate=0.02, states=0.02),
     "Scoring": Case(lambda model: Scoring(pj.EKF(model))),
@@ -216,7 +225,8 @@ def check(fit, case, online):
 )
 def test_every_reading_agrees_with_the_closed_form_before_and_after_saving(name, tmp_path):
     case = CASES[name]
-    model = Pushed(case.q, PyroSample(Normal(tensor(1.5), 0.5)) if name == "Joint" else None)
+    has_prior = name.startswith(("Joint", "Bayes"))
+    model = Pushed(case.q, PyroSample(Normal(tensor(1.5), 0.5)) if has_prior else None)
     method = case.make and case.make(model)
     fit = method.run(readings(case.q), params=case.params) if method else _mixed(model)
     pj.save(fit, tmp_path / "fit")

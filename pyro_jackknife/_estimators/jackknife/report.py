@@ -12,7 +12,7 @@ from ..._fitting.delta import Delta
 from ..._fitting.identifiability import Curvature
 from ..._fitting.readings import Tally
 from ..._fitting.search import mode_table
-from ..._fitting.verdict import Marks, named
+from ..._fitting.verdict import Marks, counted, named
 from ..._model.layout import Auxiliary
 from ..._ops.batches import series_label
 from ..._ops.factors import diagonal, inflated, symmetric_factor
@@ -87,10 +87,6 @@ def fit_of(schedule: Schedule, progress: Progress, readings: Tally) -> tuple[Fit
     return fit, (bias > 1).any(1)
 
 
-def _counted(series: Tensor, message: str) -> list[str]:
-    return [message.format(int(series.sum()))] if series.any() else []
-
-
 def remarks(schedule: Schedule, progress: Progress, biased: Tensor, outcome: Outcome) -> Outcome:
     """The judged outcome, with what else a reader should know."""
     assert outcome.status is not None
@@ -114,24 +110,24 @@ def remarks(schedule: Schedule, progress: Progress, biased: Tensor, outcome: Out
                 "guess, and so are the bands of the states that it drives. Give it, if you need "
                 "them."
             )
-        notes += _counted(
+        notes += counted(
             biased,
             "In {} series the EKF's linearisation biases a parameter by more than its standard "
             "error. The intervals allow for that; inner=pj.CKF would make them narrower.",
         )
-        cautions += _counted(
+        cautions += counted(
             refit.optima.undecided & usable,
             "{} series can be fitted about as well in a second way. Estimates and intervals are "
             "those of the fit nearest the guesses; see `modes` for the other. To decide between "
             "them, give a prior or the initial state.",
         )
-        cautions += _counted(
+        cautions += counted(
             refit.nonlinear,
             "In {} series a state is so uncertain that the model is far from linear across its "
             "spread, and the EKF's bands for it are too narrow. Begin at the row from which every "
             "state can be observed, or use a particle filter.",
         )
-    notes += _counted(
+    notes += counted(
         schedule.log.lost,
         "The filter lost {} series and found them again. Their rows up to then were fitted "
         "together, so those results use later data.",

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._fitting.approach import exchanged, with_fitted_start
 from ..._fitting.identifiability import ENTANGLED
 from ..._fitting.objective import Objective
 from ..._fitting.readings import tally
 from ..._fitting.search import ROUGH, Optima, descend, ranked
 from ..._fitting.starts import scattered
-from ..._fitting.summing import Totals
 from ..._model.estimands import Estimands
 from ..._ops.batches import choose, put
 from ..._ops.factors import diagonal, scaled_inverse, standard_errors
@@ -82,9 +82,9 @@ class Searcher:
             due = wide | ~now.agreed
             second = now.optima.within(REJECTED)
             starts = [cold, choose(~second, torch.nan, now.optima.theta[:, 1:2])]
-        exchanged = self._exchanged(fit, cold[:, 0], due | (before is None), wide)
-        starts += [start[:, None] for start in exchanged]
-        for start in exchanged:
+        swapped = self._exchanged(fit, cold[:, 0], due | (before is None), wide)
+        starts += [start[:, None] for start in swapped]
+        for start in swapped:
             due = due | ~start.isnan().any(1)
         if wide.any():
             count = max(self.options.starts, tuning.starts)
@@ -92,7 +92,7 @@ class Searcher:
             more = scattered(self.estimands, self.objective.penalty, cold[:, :1], count, seed)
             starts.append(choose(~wide, torch.nan, more[:, 1:]))
         now = self._compared(now, due, torch.cat(starts, 1))
-        for start in exchanged:
+        for start in swapped:
             now = now._replace(optima=self._with_unreached(now, start))
         return now._replace(agreed=now.agreed & (before is not None))
 
@@ -102,10 +102,10 @@ class Searcher:
         far = (fit.theta - done.minimum.theta).abs() > self.objective.penalty.scale
         due = (far & self.estimands.parameters(far)).any(1) & ~optima.disputed.any(1)
         now = done._replace(minimum=fit)
-        exchanged = self._exchanged(fit, guess, due, torch.zeros_like(due))
-        if not exchanged:
+        swapped = self._exchanged(fit, guess, due, torch.zeros_like(due))
+        if not swapped:
             return now
-        starts = torch.stack(exchanged, 1)
+        starts = torch.stack(swapped, 1)
         others = optima.theta.where(optima.distinct[..., None], torch.nan)[:, 1:]
         due = (~starts.isnan().any(2)).any(1)
         return self._compared(now, due, torch.cat([starts, others], 1))._replace(agreed=done.agreed)
@@ -157,48 +157,20 @@ class Searcher:
         return (doubtful & parameters).any(1)
 
     def _exchanged(self, fit: Minimum, guess: Tensor, due: Tensor, wide: Tensor) -> list[Tensor]:
-        """Starts at which parameters have changed places, as two rates behind a hidden state can.
-
-        They take the order of their guesses, or if they have it already, the closest two change
-        places. Unless the search is `wide`, the guesses must leave that open. Constrained
-        parameters and the others each give one start.
-        """
+        """Exchanged starts, which are NaN unless the search is `wide` or the guesses allow them."""
         if not (self.objective.summing.system.has_hidden_states and due.any()):
             return []
-        tuning = self.options._tuning
-        layout = self.estimands.layout
         parameters = self.estimands.parameters(guess)
-        initial = layout.initial_state(guess) & ~parameters
-        quiet = fit.theta - tuning.quiet * layout.log_variances(guess, "process_cov")
+        free = self.estimands.layout.initial_state(guess) & ~parameters
         starts = []
-        for kind in (layout.transformed(guess), ~layout.transformed(guess)):
-            places = (parameters & kind).nonzero()[:, 0]
-            if len(places) < 2:
-                continue
-            values, order = fit.theta[:, places].sort(dim=1, stable=True)
-            guessed = guess[:, places].argsort(dim=1, stable=True)
-            pair = values.diff(dim=1).argmin(1, keepdim=True) + torch.arange(2, device=guess.device)
-            swapped = order.scatter(1, pair, order.gather(1, pair.flip(1)))
-            wanted = choose((guessed == order).all(1), swapped, guessed)
-            start = guess.where(initial, quiet).scatter(1, places[wanted], values)
-            both = torch.stack([fit.theta, start], 1)
-            plausible = suits_guesses(both, self.objective.penalty, parameters, tuning)[:, 1]
-            index = (due & (wide | plausible)).nonzero()[:, 0]
+        for point in exchanged(self.estimands, fit.theta, guess):
+            both = torch.stack([fit.theta, point], 1)
+            allowed = suits_guesses(both, self.objective.penalty, parameters, self.options._tuning)
+            index = (due & (wide | allowed[:, 1])).nonzero()[:, 0]
             if len(index):
-                found = self._settled(start[index], index, initial)
-                starts.append((start * torch.nan).index_copy(0, index, found))
+                found = with_fitted_start(self.objective, free, point[index], index)
+                starts.append((point * torch.nan).index_copy(0, index, found))
         return starts
-
-    def _settled(self, start: Tensor, index: Tensor, free: Tensor) -> Tensor:
-        """Fit only the `free` coordinates. Otherwise the parameters would slide back meanwhile."""
-
-        def held(psi: Tensor, series: Tensor, weight: Tensor | None) -> Totals:
-            cost, gradient, information = self.objective.evaluate(psi, series, weight)
-            return Totals(cost, gradient * free, information * free * free[:, None])
-
-        density = self.objective.density._replace(evaluate=held)
-        within_one_error = ROUGH._replace(tolerance=1.0, trials=10)
-        return descend(density, start[:, None], within_one_error, series=index).theta[:, 0]
 
     def _compared(self, now: Searched, due: Tensor, starts: Tensor) -> Searched:
         """With the series that are `due` fitted from their `starts`, of which some may be NaN.

@@ -43,9 +43,6 @@ class Tuning(NamedTuple):
     """Two fits whose costs differ by less have found the same minimum, or its mirror image."""
     often_off: float = 1.7
     """In scales, of a guess: a factor of five, and a tenth more for the error of an estimate."""
-    quiet: float = 4.0
-    """An exchanged start lowers each log process variance so much. A hidden state's units change
-    with the exchange, and too much noise in it would let the search slide back."""
 
     # The online step.
     vague: float = 0.1

@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo over a flat vector of unknowns. It knows nothing of filters or of Pyro."""
