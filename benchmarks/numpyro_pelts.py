@@ -67,7 +67,7 @@ def main(runs):
     @jax.jit
     def chain(key):
         def step(state, _):
-            state = kernel.sample(state, (y,), {})
+            state = kernel.sample(state, (y,), {})  # its `z` holds the logarithms
             return state, jnp.concatenate([state.z[k] for k in ("rates", "start", "sigma")])
 
         return jax.lax.scan(step, first._replace(rng_key=key), length=WARMUP + DRAWS)[1][WARMUP:]

@@ -79,7 +79,10 @@ def sizes():
         "1,000 local levels of 200 rows, 500 draws": lambda: pj.Bayes(
             pj.KalmanFilter(pj.models.LocalLevel()), 500
         ).run(levels),
-        "A chain of 6 states, 18 unknowns": lambda: pj.Bayes(pj.EKF(Chain(6))).run(*chain_data(6)),
+        "A chain of 6 states, 18 unknowns, one RK4 step a row": lambda: pj.Bayes(
+            pj.EKF(Chain(6), max_step=0.2)
+        ).run(*chain_data(6)),
+        "The same, with adaptive steps": lambda: pj.Bayes(pj.EKF(Chain(6))).run(*chain_data(6)),
         "Measles, 200 draws of 150 particles": lambda: pj.Bayes(
             pj.BranchingFilter(posteriors.measles(), 150), 200
         ).run(CONSETT[:, None], WEEKS, start_time=0),

@@ -20,8 +20,9 @@ from .._driver.outcome import Outcome
 from .._driver.problem import Problem
 from .._errors import ModelError
 from .._filters.branching import Branching, BranchingFilter
-from .._filters.mover import Ensemble
+from .._filters.mover import Ensemble, RandomRows
 from .._filters.sampled import SampledCarry
+from .._filters.summaries import describe
 from .._fitting.curvature import DETERMINED
 from .._fitting.derivatives import At
 from .._fitting.units import RIDGE
@@ -35,9 +36,11 @@ from .._model.system import OBSERVATION_NOISE, Parameters, System
 from .._model.values import Needs
 from .._ops.batches import for_each, series_label
 from .._ops.derivatives import identity, push_forward
-from .._ops.factors import diagonal
+from .._ops.factors import diagonal, symmetric_factor
 from .._ops.gaussian import wrap
 from .._ops.nested import Tensors, map_tensors
+from .._ops.random import normal
+from .._ops.resampling import moments
 from .._results.posterior import Posterior
 from .._results.record import Record
 from .._status import Status
@@ -48,6 +51,7 @@ _FIRST_ROWS = 10
 """These show the usual size of the sensitivities."""
 _EXPLODED = 1e3
 """Sensitivities that outgrow that by this factor belong to a model that does not contract."""
+_BANDS = frozenset(["std", "cov", "predicted_std", "predicted_cov", "quantiles", "prior"])
 
 
 class _Remembering(NamedTuple):
@@ -100,6 +104,7 @@ class Sensitive:
             "seen": seen,
             "variance": noise if noise.dim() == 1 else noise.sum(1),
             "response": response,
+            "sensitivity": cast(Tensor, member.sensitivity),
         }
         finite = (seen.sum() + noise.sum() + response.sum()).abs() < torch.inf
         outputs |= {k: torch.where(finite, v, 0.0) for k, v in parts.items()}
@@ -144,6 +149,10 @@ class _Run:
         particle = functools.partial(Sensitive, layout=problem.estimands.layout)
         self.filter = Branching(method, problem, keep, keys, particle)
         self.mover = self.filter.mover
+        size = self.filter.slots * problem.estimands.layout.size
+        self.normals = RandomRows(
+            self.mover, 2, size, lambda k: normal(k, size).unflatten(-1, (self.filter.slots, -1))
+        )
 
     def _at(self, psi: Tensor) -> _Remembering:
         return _Remembering(At(self.mover.p, psi), self.memory)
@@ -218,10 +227,40 @@ class _Run:
             worst=torch.maximum(now.worst, size),
         )
         after = after._replace(errors=self._errors(after, method.gain * gain, share[..., None]))
+        if not self.keep.isdisjoint(_BANDS):
+            record |= self._bands(record, now, members.state, moved, response, row)
         if "param_history" in self.keep:
             record["param_history"], cov = method._reported(after)
             record["param_std"] = diagonal(cov).sqrt()
         return after, record
+
+    def _bands(
+        self, record: Tensors, now: Learning, x: Tensor, moved: Tensors, response: Tensor, row: int
+    ) -> Tensors:
+        """The row's spreads, with what the estimates' errors add to them by the delta method.
+
+        A reading corrects as large a share of a state's error as it takes from its variance.
+        """
+        assert now.particles.log_weights is not None
+        root = symmetric_factor(self.method._reported(now)[1])
+        before = now.particles.log_weights.softmax(1)
+        scores = moved["log_prob"].nan_to_num(-torch.inf, torch.inf, -torch.inf)
+        after = (now.particles.log_weights + scores).softmax(1)
+        prior = torch.einsum("sc,scpn->snp", before, moved["sensitivity"]) @ root
+        kept = moments(x, after)[1].square().sum(2) / moments(x, before)[1].square().sum(2)
+        state = prior * kept.nan_to_num(1.0).clamp(max=1)[..., None]
+        found = {}
+        for prefix, factor in (("", state), ("predicted_", response.mT @ root)):
+            if f"{prefix}cov" in record:
+                found[f"{prefix}cov"] = record[f"{prefix}cov"] + factor @ factor.mT
+            elif f"{prefix}std" in record:
+                found[f"{prefix}std"] = record[f"{prefix}std"].hypot(factor.norm(dim=2))
+        if "quantiles" in self.keep:
+            x = x + self.normals[row].to(x) @ state.mT
+            found |= describe(self.problem, frozenset(["quantiles"]), x, after)
+        if "prior" in self.keep:
+            found["prior_factor"] = prior
+        return found
 
     def _direction(self, information: Tensor, score: Tensor, seen: Tensor) -> Tensor:
         method = self.method

@@ -35,8 +35,10 @@ def draws_for(method: Filter, problem: Problem, posterior: Posterior) -> Tensor:
     if posterior.draws is None:
         pairs = max(min(cheap, _MOST_DRAWS // 4), least) // 2
         return posterior.tamed().balanced(pairs, problem.streams.first)
-    count = min(max(min(cheap, _MOST_DRAWS), least), posterior.draws.shape[1])
-    return posterior.coordinates(count, 0)
+    stored = posterior.draws.shape[1]
+    count = min(max(min(cheap, _MOST_DRAWS), least), stored)
+    middles = (2 * torch.arange(count, device=problem.device) + 1) * stored // (2 * count)
+    return posterior.draws[:, middles].transpose(0, 1)
 
 
 def at_values(method: Filter, problem: Problem, values: Tensors, carry: object = None) -> Problem:

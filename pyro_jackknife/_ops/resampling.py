@@ -30,6 +30,20 @@ def pick(samples: Tensor, parents: Tensor) -> Tensor:
     return samples.gather(1, parents.view(*parents.shape, *(1,) * len(rest)).expand(-1, -1, *rest))
 
 
+def stratified(samples: Tensor) -> Tensor:
+    """`(B, N, n)` samples in the order of a k-d tree, which halves each component in turn.
+
+    Evenly spaced ones then stand for the whole better than as many random ones do.
+    """
+    count, size = samples.shape[1:]
+    places = torch.arange(count, device=samples.device)
+    for level in range(count.bit_length() - 1):
+        ranks = samples[..., level % size].argsort(dim=1, stable=True).argsort(1)
+        cells = places * 2**level // count
+        samples = pick(samples, (cells * count + ranks).argsort(1))
+    return samples
+
+
 def moments(samples: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     """The mean `(B, n)` of `(B, N, n)` samples, and a factor `(B, n, N)` of their covariance."""
     if weights is None:

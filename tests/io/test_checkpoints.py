@@ -38,6 +38,8 @@ def test_a_released_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
     if name in ("amm", "iterated", "ml_enkf", "ppeim"):  # these are pooled over the posterior
         fresh = derived(case._replace(streams=False), case.run(0, case.rows), None)
         values |= fresh
+    if name == "ppeim":  # its bands include the error of its estimates
+        values["later.std"] = case.run(0, case.rows + LATER).std[:, case.rows :]
     pj.save(result, tmp_path / "again")
     for opened in (result, pj.load(tmp_path / "again", case.model)):
         found = stored(opened)
@@ -48,7 +50,7 @@ def test_a_released_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
         # A search stops a tenth of a standard error from its minimum, by whatever path it took.
         slack = 2e-3 if name.startswith(("jackknife", "trajectory")) else 1e-5
         if (version, name) == ("format_1", "ppeim"):  # it held no errors, so its posterior differs
-            for key in ("smoothed", "forecast"):
+            for key in ("smoothed", "forecast", "later.std"):
                 torch.testing.assert_close(later.pop(key), values[key], rtol=0.2, atol=0.2)
         torch.testing.assert_close(later, {k: values[k] for k in later}, rtol=slack, atol=slack)
         state = opened.state

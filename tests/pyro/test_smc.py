@@ -318,7 +318,7 @@ def test_compare_marks_what_fails_its_own_check():
 @pytest.mark.slow
 def test_compare_agrees_on_the_narrow_mode():
     model, y, times = wave(4.0, 0)
-    table = pj.compare(model, y, times, num_samples=300, warmup_steps=60, svi_steps=200).table
+    table = pj.compare(model, y, times, num_samples=400, warmup_steps=150, svi_steps=200).table
     assert (table.loc["frequency"]["estimate"] - 4).abs().max() < 0.02 and table["ok"].all()
 
 

@@ -30,6 +30,7 @@ from ..._ops.batches import for_each
 from ..._ops.factors import scaled_inverse
 from ..._ops.nested import Tensors, map_tensors
 from ..._ops.random import content_keys, fold
+from ..._ops.resampling import stratified
 from ..._results.posterior import Posterior
 from ..._results.record import Record
 from ..._sampling.smc import MOST_UNKNOWNS, Sampled, Sampler, Tuning
@@ -237,7 +238,7 @@ class Bayes(SharingEstimator):
             "In {} series the sampler's islands disagree, so its draws are not to be trusted. Give "
             "more `draws` or `particles`, or tighter priors; or use NUTS.",
         )
-        posterior = Posterior.of_draws(layout, draws)
+        posterior = Posterior.of_draws(layout, joined.apart(stratified(sampled.draws)).to(draws))
         return Fit(
             posterior,
             {Status.UNFITTED: ~usable, Status.NOT_CONVERGED: ~each.converged | capped},
