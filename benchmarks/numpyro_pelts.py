@@ -24,7 +24,7 @@ import numpyro.distributions as dist  # noqa: E402
 from jax.experimental.ode import odeint  # noqa: E402
 from numpyro.infer import NUTS, init_to_value  # noqa: E402
 
-WARMUP, DRAWS = 500, 4000
+WARMUP, DRAWS = 500, 4000 if TUNED else 500
 FILE = Path(__file__).parents[2] / "shared" / "data" / "posteriordb.json"
 
 

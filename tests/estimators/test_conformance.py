@@ -116,8 +116,8 @@ CASES = {
     "IteratedFilter": Case(
         lambda model: pj.IteratedFilter(model, 1000, 15, 0), estimate=0.7, states=0.15
     ),
-    # Its own standard error is checked below.
-    "PPEIM": Case(lambda model: pj.PPEIM(model, 2000, seed=0), estimate=torch.inf, states=0.15),
+    # Its default gain forgets the guess too slowly for so few rows, as a test below shows.
+    "PPEIM": Case(lambda model: pj.PPEIM(model, 1000, delay=1, seed=0), estimate=0.7, states=0.15),
     "Population": Case(
         lambda model: pj.Population(pj.EKF(model), "push"),
         prior=0.25,
@@ -238,8 +238,8 @@ def test_every_reading_agrees_with_the_closed_form_before_and_after_saving(name,
 @pytest.mark.xfail(
     strict=True, reason="11 times as large: after 60 rows its gain leaves a quarter of the guess"
 )
-def test_the_standard_error_of_ppeim_is_near_the_closed_form():
-    fit = CASES["PPEIM"].make(Pushed(0.2)).run(readings(0.2))
+def test_the_default_standard_error_of_ppeim_is_near_the_closed_form():
+    fit = pj.PPEIM(Pushed(0.2), seed=0).run(readings(0.2))
     assert fit.summary().loc["push", "sd"] < 2 * Exact(0.2).push(torch.inf)[1]
 
 
