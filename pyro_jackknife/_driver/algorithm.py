@@ -64,6 +64,14 @@ class Algorithm:
         """The problem whose solution gives more of a result's history."""
         return problem
 
+    def _has_errors(self, keep: frozenset[str]) -> bool:
+        """Whether a run that keeps this history predicts its readings at all."""
+        return True
+
+    def _objections(self, problem: Problem, result: Record) -> dict[str, Tensor]:
+        """What makes a poor fit, beside the errors: the series that each piece of advice is for."""
+        return {}
+
     def _carry_of(self, problem: Problem, state: State) -> Any:
         if not isinstance(state._carry, dict):
             return state._carry
@@ -77,6 +85,8 @@ class Algorithm:
     _needs = Needs()
     _online = True
     """Whether each row's results use only the rows up to it."""
+    _judged_at_once = False
+    """Whether its errors are checked as it runs, since to run again would be to fit again."""
     _remarks = frozenset(["std", "below", "above"])
     """The parts of a `Readings` that it can use."""
     _resumed_with: tuple[str, ...] = ()

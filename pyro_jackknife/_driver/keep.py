@@ -8,6 +8,7 @@ import torch
 
 from .._arguments import CPU
 from .._ops.nested import Tensors
+from .._results.checks import RANKED
 from .problem import Problem
 
 Keep = str | Iterable[str]
@@ -54,8 +55,8 @@ def kept_history(history: Tensors, keep: frozenset[str]) -> Tensors:
         "param_std": {"param_history"},
         "param_skew": {"param_history"},
         "predicted_cov": {"predicted_std"},
-        "prior_mean": {"prior"},
-        "prior_factor": {"prior"},
+        "prior_mean": {"prior", "some_prior"},
+        "prior_factor": {"prior", "some_prior"},
     }
     return {k: v for k, v in history.items() if k in keep or not keep.isdisjoint(serves.get(k, ()))}
 
@@ -104,6 +105,7 @@ def check_memory(problem: Problem, keep: frozenset[str], samples: int = 0) -> No
     sizes |= dict.fromkeys(("predicted", "predicted_std", "innovations"), m)
     sizes |= {"smoother": 2 * samples * n + 3 * n * n, "param_history": 2 * len(problem.estimands)}
     sizes["prior"] = (samples or n) * n
+    sizes["some_prior"] = (min(samples, RANKED) or n) * n
     needed = 8 * (
         steps * sum([sizes.get(name, 1) for name in keep]) + 4 * problem.count * samples * (n + m)
     )

@@ -76,6 +76,8 @@ class Problem:
     """Whether these series are part of a larger batch, in which others may be long enough."""
     asked: bool = False
     """Whether the grid is of other times than the data's."""
+    ahead: bool = False
+    """Whether these are the rows of a forecast."""
     dual: bool = False
     """Whether the tracked unknowns have a filter of their own."""
     levels: Tensor | None = None
@@ -217,6 +219,7 @@ class Problem:
             carry=carry,
             streaming=False,
             asked=False,
+            ahead=True,
         )
 
     def at_times(self, at: Data) -> Problem:

@@ -16,15 +16,16 @@ from .._errors import FilterError, FilterWarning, warn
 from .._model.checks import defines
 from .._ops.batches import as_batch, choose
 from .._ops.nested import Tensors, map_tensors
-from .._ops.random import fold, normal, resolve_seed, series_keys
+from .._ops.random import resolve_seed
 from .._results.info import Findings, Info
 from .._results.mixture import Mixture
 from .._results.record import AT_ONCE, R, Record, Source
 from .._results.result import Result
-from .._results.state import State
-from .._status import lacks_data
+from .._results.state import State, with_errors
+from .._status import has_failed, lacks_data
 from .algorithm import Algorithm, identity_of, pose_for, solve
-from .keep import Keep, check_memory, chosen_keep
+from .errors import by_rank, judged_errors, needed, prior_draws
+from .keep import Keep, check_memory, chosen_keep, kept_history
 from .outcome import judge
 from .problem import Problem
 from .readings import draw_readings
@@ -52,9 +53,24 @@ def result_of(
     """Solve, judge each series, and report as `on_failure` asks."""
     chosen = chosen_keep(keep)
     names = method._default_keep(problem) if chosen is None else chosen
-    outcome, history, fault = solve(method, problem, *names)
+    ranked = by_rank(method, problem)
+    judged = method._has_errors(names) and not problem.ahead
+    fitted = judged and method._judged_at_once
+    at_once = fitted or (ranked and chosen is not None and "innovations" in names)
+    wanted = names | needed(method, problem) if at_once else names
+    outcome, history, fault = solve(method, problem, *wanted)
     scored = outcome.log_likelihood.detach()
     status, failures = judge(problem, outcome, fault)
+    errors = {}
+    if at_once:
+        errors = judged_errors(method, problem, history, outcome.posterior)
+        errors = {k: choose(has_failed(status), torch.nan, v) for k, v in errors.items()}
+        history = kept_history(history, names | {"innovations"}) | errors
+    elif ranked:
+        history.pop("innovations", None)
+    elif "innovations" in history:
+        errors = {"innovations": history["innovations"].detach()}
+    recent = problem.state._errors if problem.state else ()
     if failures and on_failure == "raise":
         raise FilterError(" ".join(failures))
     for message in () if on_failure == "ignore" else failures + outcome.cautions:
@@ -75,6 +91,7 @@ def result_of(
         map_tensors(Tensor.detach, outcome.carry) if differentiated else outcome.carry,
         data.calendar,
         problem.equations(differentiated),
+        with_errors(recent, errors) if "innovations" in errors else (),
     )
     sampled = method._sampled
     info = Info(
@@ -95,13 +112,23 @@ def result_of(
             or (sampled and method._needs.density)
             or defines(problem.model, "observation_dist")
         ),
+        whitened=not (ranked or (sampled and method._needs.density)),
+        noise_free=method._needs.noise_free,
         notes=outcome.notes + outcome.cautions,
     )
     history |= {"times": problem.grid.times, "y": problem.readings}
     fixed = problem.values | outcome.fixed
     findings = Findings(total, status, fixed, outcome.unidentified, outcome.details, outcome.modes)
     source = Rerun(_as_it_is(method), data, problem.state, posed=problem)
-    return Result(info, history, findings, outcome.posterior, state, source)
+    result = Result(info, history, findings, outcome.posterior, state, source, judged)
+    warns = fitted and on_failure != "ignore" and not problem.streaming
+    dropped = errors.keys() if at_once and "innovations" not in names else ()
+    if warns or dropped:
+        for message in result._judge(problem.streams.first):
+            say(message) if warns else None
+    for name in dropped if chosen is not None else ():
+        del history[name]
+    return result
 
 
 def mixture_of(method: Algorithm, problem: Problem, keep: Keep = "none") -> Mixture:
@@ -128,7 +155,7 @@ class Rerun:
     @property
     def problem(self) -> Problem:
         if self.posed is None:
-            self.posed = pose_for(self.method, self.data, self.params, self.state)
+            self.posed = pose_for(self.method, self.data, self.params, self.state, validate=False)
             self.posed.streams.keys = self.keys
         return self.posed
 
@@ -159,8 +186,31 @@ class Rerun:
     def recall(self, result: Record, name: str) -> Tensors:
         if result._info.kind == "smoothed":
             return {}
+        if name == "innovations":
+            return self.errors(result)
         name = "param_history" if name in ("param_std", "param_skew") else name
         return solve(self.method, self.method._again(self.problem, result), name).history
+
+    @property
+    def by_rank(self) -> bool:
+        return by_rank(self.method, self.problem)
+
+    @torch.no_grad()
+    def errors(self, result: Record) -> Tensors:
+        method = self.method
+        held = {k: v for k, v in result._history.items() if k in ("innovations", "scores")}
+        if "innovations" in held and (method._judged_at_once or not self.problem.estimands):
+            return map_tensors(Tensor.detach, held)
+
+        def again() -> Tensors:
+            problem = method._again(self.problem, result)
+            history = solve(method, problem, *needed(method, problem)).history
+            return judged_errors(method, problem, history, result._posterior)
+
+        return self._once("errors", again)
+
+    def objections(self, result: Record) -> dict[str, Tensor]:
+        return self.method._objections(self.problem, result)
 
     def state_quantiles(self, result: Record, levels: Tensor) -> Tensor:
         problem = replace(self.problem, levels=levels)
@@ -183,14 +233,8 @@ class Rerun:
         )
         if not prior:
             return self.serving(result).predicted_draws(result, cells, count)
-        series, rows = cells // problem.grid.times.shape[1], cells % problem.grid.times.shape[1]
-        means = prior["prior_mean"][series, rows]
-        draws = means[:, torch.arange(count, device=cells.device) * means.shape[1] // count]
-        if "prior_factor" in prior:
-            factor = prior["prior_factor"][series, rows]
-            keys = fold(series_keys(0, 1, -1, cells.device), cells)
-            standard = normal(keys, count * factor.shape[2]).view(len(cells), count, -1)
-            draws = draws + standard.to(factor.dtype) @ factor.mT
+        series = cells // problem.grid.times.shape[1]
+        draws = prior_draws(prior, cells, count)
         posterior = result._posterior
         if draws.shape[2] < problem.system.n + posterior.layout.size:
             coordinates = posterior.coordinates(count, 0, alike=True).transpose(0, 1)[series]

@@ -137,6 +137,9 @@ class AMM(Estimator, Settings):
         filtered = problem.rows.length <= _SHORT and (earlier is None or earlier.filter is not None)
         return default_keep(problem, names if filtered else ())
 
+    def _has_errors(self, keep: frozenset[str]) -> bool:
+        return bool(keep)
+
     def _fit_moments(self, problem: Problem, family: Family, sums: Tensor) -> Fit:
         """Each member of the jackknife leaves out a block of time."""
         layout = problem.estimands.layout

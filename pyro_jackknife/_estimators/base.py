@@ -24,7 +24,6 @@ from .._fitting.derivatives import At, Differentiated, DifferentiatedFilter
 from .._fitting.diffuse import diffuse
 from .._fitting.identifiability import Curvature, identification, variance_powers, without_signal
 from .._fitting.lanes import after_rows, at_draws, pooled_history
-from .._fitting.misfit import misfit
 from .._fitting.objective import Objective, for_fitting
 from .._fitting.penalty import quadratic
 from .._fitting.profiles import profile
@@ -32,12 +31,12 @@ from .._fitting.readings import Tally, tally
 from .._fitting.starts import first_guesses, with_offset
 from .._fitting.summing import Summing
 from .._fitting.verdict import (
-    PROCESS_NOISE,
     Evidence,
     Marks,
     gravest,
     is_flat,
     named,
+    parameter_scores,
     readings_needed,
     require_unknowns,
     swayed_by_priors,
@@ -51,6 +50,7 @@ from .._model.values import is_set
 from .._ops.batches import for_each
 from .._ops.factors import scaled_inverse, symmetric_factor, triangularize
 from .._ops.nested import Tensors
+from .._results.checks import SHORTEST
 from .._results.posterior import Posterior
 from .._results.profile import Profile
 from .._results.record import Record
@@ -93,6 +93,7 @@ class Estimator(Method):
     """An online one writes `_solve` in place of `_fit`, and passes its fit to `_judged`."""
 
     _online = False
+    _judged_at_once = True
     _uses_priors = False
     _exact_priors = False
     """Whether it gives the posterior under a declared prior, however little the data add to it."""
@@ -152,13 +153,10 @@ class Estimator(Method):
             return replace(outcome, history=kept_history(outcome.history, keep))
         self._require(problem)
         fit = self._fit(problem)
-        outcome = self._follow(problem, Fitted(fit.posterior), keep | {"innovations"})
-        errors = outcome.history.get("innovations")
+        outcome = self._follow(problem, Fitted(fit.posterior), keep)
         evidence = Evidence(
             readings=tally(self._rows(problem).y),
             log_likelihood=None if self._held(problem) else outcome.log_likelihood,
-            misfit=None if errors is None else misfit(errors, self._likelihood().gate),
-            residuals=errors if self._needs.noise_free else None,
         )
         outcome = self._judged(problem, fit, outcome, evidence)
         return replace(outcome, history=kept_history(outcome.history, keep))
@@ -192,7 +190,6 @@ class Estimator(Method):
         common = {
             Status.UNFITTED: ~psi.isfinite().all(1),
             Status.NOT_IDENTIFIED: (weak | disputed).any(1),
-            Status.POOR_FIT: torch.zeros_like(weak[:, 0]) | evidence.gross | evidence.correlated,
         }
         status = gravest(common, lacking, fit.findings)
         usable = ~has_failed(status)
@@ -202,8 +199,6 @@ class Estimator(Method):
             reported = reported.with_upper_bounds(powers * vanished)
         notes = list(fit.notes)
         cautions = list(fit.cautions)
-        if (usable & evidence.correlated).any():
-            cautions.append(PROCESS_NOISE)
         if problem.carry is None and not problem.streaming and usable.any():
             alone = (weak & ~disputed)[usable]  # a dispute has a caution of its own
             if alone.any(1).all():
@@ -278,14 +273,22 @@ class Estimator(Method):
             fixed.carry = method._adopt(fixed, mean, factor)
         return method._solve(after_rows(method, fixed, self._held(problem)), keep & SCORES)
 
+    def _can_drift(self, problem: Problem) -> bool:
+        """Whether the rows' scores could show that a parameter changes."""
+        smooth = self._likelihood()._has_step and "observe" in problem.system.trace
+        declared = any(not v.unset for v in problem.estimands.values())
+        whole = problem.state is None and problem.rows.length >= 2 * SHORTEST
+        return smooth and declared and whole and not self._needs.noise_free
+
     def _follow(self, problem: Problem, fitted: Fitted, keep: frozenset[str]) -> Outcome:
         """The history under a posterior. The likelihood is the filter's at the estimates."""
         posterior = fitted.posterior
         noise = self._noise(problem, posterior)
         delta = self._delta(problem, posterior, fitted.filter)
-        bands = keep - SCORES - {"param_history"}
+        bands = keep - SCORES - {"param_history", "scores"}
         if delta is not None and (self._needs.noise_free or fitted.filter is not None):
             outcome = delta.filtered(keep)
+            outcome.history["prior_mean"] = outcome.history["mean"][:, :, None]
         else:
             outcome = self._scored(problem, posterior, noise, keep)
             if bands and delta is not None:
@@ -293,6 +296,12 @@ class Estimator(Method):
             elif bands:
                 given = (problem, posterior, self._held(problem), bands)
                 outcome.history |= pooled_history(self._likelihood(), *given)
+        scores = outcome.history.pop("scores", None)
+        if "scores" in keep and self._can_drift(problem):
+            if scores is None:
+                own = Delta(problem, self._model(problem).exact(), posterior)
+                scores = own.scan("scores").outputs["scores"]
+            outcome.history["scores"] = parameter_scores(problem, self._estimands(problem), scores)
         return replace(
             outcome,
             carry=posterior._replace(layout=ParameterLayout(), population=None),

@@ -213,7 +213,8 @@ class _Run:
         step = method.gain * gain * self._direction(information, score, seen)  # (19)
         psi, left = self._bounded(now.psi, step[..., 0].nan_to_num(0.0, 0.0, 0.0))
         size = diagonal(outer).sum(1).nan_to_num(torch.inf)
-        particles, record = self.filter.weigh(now.particles, members, moved, row)
+        at_estimates = self.problem.estimands.layout.decode(now.psi) if method.gate else {}
+        particles, record = self.filter.weigh(now.particles, members, moved, row, at_estimates)
         share = (2 * observed / (seen + 1))[:, None]
         after = now._replace(
             particles=particles,

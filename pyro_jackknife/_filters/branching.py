@@ -21,18 +21,20 @@ from .._driver.problem import Problem
 from .._errors import ModelError
 from .._integrate.loop import FilterStep
 from .._integrate.sampled import Member, Sampled, reflect_positive
-from .._model.system import System
+from .._model.system import Parameters, System
 from .._model.values import Needs
 from .._ops.batches import series_label
 from .._ops.factors import symmetric_factor, triangularize
-from .._ops.gaussian import LOG_TWO_PI, dense, gate_decision, wrap
+from .._ops.gaussian import dense, gated, wrap
 from .._ops.nested import Tensors, map_tensors
 from .._ops.random import fold, normal, series_keys, uniform
 from .._ops.resampling import independent, moments, pick, systematic
+from .._results.checks import RANKED
 from .._results.posterior import DRAWS, Posterior
 from .._results.record import Record
 from .._status import Status
 from .backward import backward_paths, has_density
+from .gaussian import PRIORS
 from .mover import BLOCK, Assimilation, Ensemble, Mover, RandomRows
 from .proposals import Guided
 from .sampled import SampledFilter
@@ -73,7 +75,7 @@ class Branching:
         outputs: tuple[str, ...] = (
             ("log_prob", "observe", "noise") if self.predicts else ("log_prob",)
         )
-        outputs += ("state",) * ("prior" in keep)
+        outputs += ("state",) * bool(keep & PRIORS)
         step = method._particle(problem, outputs) if particle is None else particle(system, outputs)
         self.mover: Mover = Mover(problem, step, self.slots, keys)
         width, size = 1 if method.branching == "coupled" else self.slots, self.slots * system.size
@@ -102,14 +104,14 @@ class Branching:
             self.unread &= set(problem.rows.y.isnan().all(2).all(0).nonzero()[:, 0].tolist())
 
     def start(self, members: Member | None = None) -> Ensemble:
-        return Ensemble(
-            members or self.mover.start(self.mover.p), torch.zeros_like(self.even[:, 0]), self.even
-        )
+        surprises = self.even.new_zeros(len(self.even), len(self.problem.system.observed))
+        return Ensemble(members or self.mover.start(self.mover.p), surprises, self.even)
 
     def step(self, before: Ensemble, row: int, values: Tensors) -> tuple[Ensemble, Tensors]:
         p = self.mover.p.given(values)
         if row not in self.unread or values or not self.record:
-            after, self.record = self.weigh(before, *self.mover(before.members, row, p), row)
+            moved = self.mover(before.members, row, p)
+            after, self.record = self.weigh(before, *moved, row, values)
             return after, self.record
         if row >= self.reached:
             self.reached = next(k for k in itertools.count(row) if k not in self.unread)
@@ -121,7 +123,7 @@ class Branching:
         return before, self.record | {"step_log_likelihood": self.record["step_log_likelihood"] * 0}
 
     def weigh(
-        self, before: Ensemble, members: Member, moved: Tensors, row: int
+        self, before: Ensemble, members: Member, moved: Tensors, row: int, values: Tensors
     ) -> tuple[Ensemble, Tensors]:
         """Multiply each weight by the reading's density at its particle, and branch."""
         method, keep, (_, surprises, prior) = self.method, self.keep, before
@@ -135,22 +137,22 @@ class Branching:
             )
         members = members._replace(state=gather_angles(members.state, self.angles))
         record: Tensors = {}
-        idle, gated = None if self.whole else self.mover.readings[row].isnan().all(1), None
+        idle, gate = None if self.whole else self.mover.readings[row].isnan().all(1), None
         if self.predicts:
             y = self.mover.readings[row]
             record, white, std = self._predict(moved, prior.softmax(1), y)
             if method.gate is not None:
-                square, count = white.square().nansum(1), (~y.isnan()).sum(1).to(y.dtype)
-                skip, surprises, refund = gate_decision(square, count, surprises, method.gate)
-                gaussian = -(white.square() / 2 + std.log() + LOG_TWO_PI / 2).nansum(1)
-                gated, scores = (
-                    (refund + gaussian).where(skip, 0.0),
-                    scores.where(~skip[:, None], 0.0),
-                )
-                idle, record["outliers"] = skip if idle is None else idle | skip, skip.to(y.dtype)
-        if "prior" in keep:
+                gate = gated(white, std, white.abs() > method.gate, surprises, method.gate)
+                rest = y.where(~gate.skipped, torch.nan)
+                if gate.skipped.any():
+                    scores = self._scores(members.state, rest, row, values)
+                surprises = gate.runs
+                idle = rest.isnan().all(1)
+                record["outliers"] = gate.skipped.any(1).to(y.dtype)
+        if keep & PRIORS:
             middle = torch.full_like(prior[:, :1], 0.5)
-            parents = systematic(prior.detach().softmax(1), middle, self.slots)
+            kept = self.slots if "prior" in keep else RANKED
+            parents = systematic(prior.detach().softmax(1), middle, kept)
             record["prior_mean"] = pick(moved["state"], parents)
         scores = scores + prior
         logs = scores.log_softmax(1)
@@ -162,7 +164,7 @@ class Branching:
         ess = torch.linalg.vector_norm(weights.detach(), dim=1).pow_(-2)
         self._watch(lost, ess, row)
         record |= describe(self.problem, keep, members.state, weights)
-        record["step_log_likelihood"] = density if gated is None else density + gated
+        record["step_log_likelihood"] = density if gate is None else density + gate.density
         if "ess" in keep:
             record["ess"] = ess
         due = None if method.threshold >= 1 else ess < self.least_ess
@@ -171,6 +173,19 @@ class Branching:
         if "smoother" in keep:
             record |= {"after": members.state, "weights": weights, "parents": parents}
         return after, record
+
+    def _scores(self, states: Tensor, y: Tensor, row: int, values: Tensors) -> Tensor:
+        """The log density at each particle, of the readings `(series, m)` that a gate has left."""
+        system = self.problem.system
+
+        def score(given: tuple[Parameters, Tensor, Tensor, Tensor | None, Tensor]) -> Tensor:
+            return system.log_prob(*given)
+
+        rows = self.problem.rows
+        time, u = map_tensors(lambda v: v[:, row], (rows.time, rows.input))
+        given = (self.problem.p.given(values), time, states.flatten(0, 1), u, y)
+        found = self.problem.apply(("score", system), score, given, states.shape[:2].numel())
+        return found.view(states.shape[:2]).nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
     def _predict(
         self, moved: Tensors, weights: Tensor, y: Tensor

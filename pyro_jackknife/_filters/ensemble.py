@@ -16,16 +16,25 @@ from .._integrate.sampled import Member, Sampled, reflect_positive
 from .._model.checks import defines
 from .._model.system import OBSERVATION_NOISE
 from .._ops.factors import diagonal, masked
-from .._ops.gaussian import LOG_TWO_PI, gate_decision, wrap
+from .._ops.gaussian import LOG_TWO_PI, gated, wrap
 from .._ops.nested import Tensors, map_tensors
 from .._ops.random import normal, series_keys, uniform
 from .._ops.resampling import moments, pick
+from .._results.checks import RANKED
 from .._results.posterior import Posterior
 from .._results.record import Record
 from .analysis import Analysis, analysis, gaspari_cohn, rotations
+from .gaussian import PRIORS
 from .mover import Ensemble, Mover, RandomRows
 from .sampled import SampledFilter
-from .summaries import describe, describe_smoothed, gather_angles, mean_noise, predictions
+from .summaries import (
+    describe,
+    describe_smoothed,
+    gather_angles,
+    mean_noise,
+    predicted_std,
+    predictions,
+)
 
 _ROUND_OFF = 1e6
 """In units of the last place: a state with less spread than this has none for the smoother."""
@@ -58,7 +67,7 @@ class _Run:
         self.rotations = RandomRows(mover, 1, count**2, lambda k: rotations(k, count).to(dtype))
         self.taper = method._taper(problem)
         self.angles, self.positive = system.state_angles, system.positive_states
-        self.whole = not problem.rows.y.isnan().any()
+        self.whole = method.gate is None and not problem.rows.y.isnan().any()
         reads = system.trace.reads(*OBSERVATION_NOISE)
         self.steady = (
             not (system.noise_varies or system.remarked) and reads <= problem.values.keys()
@@ -66,7 +75,9 @@ class _Run:
         self.whitening: _Whitening | None = None
 
     def start(self) -> Ensemble:
-        surprises = torch.zeros_like(self.mover.keys, dtype=self.method.dtype)
+        surprises = self.mover.readings.new_zeros(
+            len(self.mover.keys), self.mover.readings.shape[2]
+        )
         return Ensemble(self.mover.start(self.mover.p), surprises)
 
     def step(self, ensemble: Ensemble, row: int, values: Tensors) -> tuple[Ensemble, Tensors]:
@@ -80,6 +91,13 @@ class _Run:
         mean, predicted = x.mean(1, keepdim=True), seen.mean(1, keepdim=True)
         anomalies, spread = x - mean, (seen - predicted) * (method.members - 1) ** -0.5
         misfit = wrap((y if present is None else y.nan_to_num()) - predicted, system.output_angles)
+        gate = None
+        if method.gate is not None:
+            std = predicted_std(spread.mT, whitening.noise)
+            z = (misfit[:, 0] / std).where(~y[:, 0].isnan(), torch.nan)
+            gate = gated(z, std, z.abs() > method.gate, ensemble.surprises, method.gate)
+            present = ~z.isnan() & ~gate.skipped
+            whitening = self._whitening(moved["noise"], present)
         updated, white, half_log_det = self._analyse(
             anomalies, whitening.apply(spread), whitening.apply(misfit), row
         )
@@ -87,11 +105,9 @@ class _Run:
         density = torch.sub(whitening.constant - half_log_det, square, alpha=0.5)
         record = predictions(keep, predicted[:, 0], spread.mT, whitening.noise) if keep else {}
         idle = None if present is None else ~present.any(1)
-        if method.gate is not None:
-            count = (~y.isnan()).sum((1, 2)).to(square.dtype)
-            skip, surprises, refund = gate_decision(square, count, surprises, method.gate)
-            density, idle = density + refund, skip if idle is None else idle | skip
-            record["outliers"] = skip.to(square.dtype)
+        if gate is not None:
+            density, surprises = density + gate.density, gate.runs
+            record["outliers"] = gate.skipped.any(1).to(square.dtype)
         updated = updated if idle is None else torch.where(idle[:, None, None], anomalies, updated)
         after = reflect_positive(mean + updated, self.positive)
         record |= describe(self.problem, keep, after, None) | {"step_log_likelihood": density}
@@ -100,8 +116,8 @@ class _Run:
             record["innovations"] = errors if present is None else errors.where(present, torch.nan)
         if "smoother" in keep:
             record |= {"before": x, "after": after}
-        if "prior" in keep:
-            record["prior_mean"] = x
+        if keep & PRIORS:
+            record["prior_mean"] = x if "prior" in keep else x[:, :RANKED]
         return Ensemble(Member(after), surprises), record
 
     def _analyse(self, anomalies: Tensor, outputs: Tensor, misfit: Tensor, row: int) -> Analysis:

@@ -16,24 +16,33 @@ from .._integrate.advance import Map, Span, advance
 from .._integrate.error import Probe
 from .._integrate.loop import Update
 from .._model.system import Parameters, System
-from .._ops.batches import choose_each
 from .._ops.censoring import whiten_censored
 from .._ops.derivatives import identity, value_and_jacobians
 from .._ops.factors import row_norms, safe_sqrt, triangularize
-from .._ops.gaussian import contradicts, dense, gate_decision, prediction_error, whiten
+from .._ops.gaussian import (
+    Gated,
+    contradicts,
+    dense,
+    gated,
+    jointly_beyond,
+    prediction_error,
+    whiten,
+)
 from .._ops.nested import Tensors
 from .._status import Status
 from .rules import Image, Rule, Target, linear_image
 
 _ABOVE_ZERO = 1e-3
 """In standard deviations: where a positive state's mean is put back. At zero it could not move."""
+PRIORS = frozenset(["prior", "some_prior"])
+"""Either asks for the belief before each reading. The second needs only a few samples of it."""
 
 
 class Belief(NamedTuple):
     mean: Tensor
     factor: Tensor
     surprises: Tensor | None = None
-    """With a gate, the readings in a row that lay beyond it."""
+    """With a gate, each output's readings in a row that lay beyond it."""
 
 
 class Conditioned(NamedTuple):
@@ -49,7 +58,7 @@ class Conditioned(NamedTuple):
     """The prediction error, standardised by that."""
     density: Tensor
     skipped: Tensor
-    """1 if a gate kept the reading out."""
+    """1 for each output that a gate kept out."""
     vague: Tensor | None = None
     """With censored readings, the share of each error's variance that is left; else None."""
 
@@ -62,6 +71,15 @@ class Conditioned(NamedTuple):
             else torch.where(self.vague > 0, 0.0, self.innovation)
         )
 
+    def after_gate(self, gate: Gated | None) -> "Conditioned":
+        if gate is None:
+            return self
+        return self._replace(
+            belief=self.belief._replace(surprises=gate.runs),
+            density=self.density + gate.density,
+            skipped=gate.skipped.to(self.density.dtype),
+        )
+
     def history(self, keep: frozenset[str]) -> Tensors:
         unread = self.lower.diagonal() == 0
         unread = unread if self.vague is None else unread | (self.vague > 0)
@@ -71,7 +89,7 @@ class Conditioned(NamedTuple):
             "predicted_cov": lambda: self.spread @ self.spread.T,
             "innovations": lambda: torch.where(unread, torch.nan, self.innovation),
             "step_log_likelihood": lambda: self.density,
-            **({} if self.belief.surprises is None else {"outliers": lambda: self.skipped}),
+            **({} if self.belief.surprises is None else {"outliers": lambda: self.skipped.amax()}),
         }
         return {name: value() for name, value in available.items() if name in keep}
 
@@ -175,22 +193,28 @@ class Gaussian:
             lambda x: system.noise(p, row.time, x, row.input), belief, system.noise_varies
         )
         spread = torch.cat([image.first, image.second, noise], 1)
+        error = prediction_error(row.y, image.mean, system.output_angles)
+        gate = self.screened(belief, error, spread, present, row)
+        if gate is not None:
+            present = present & ~gate.skipped
+            error = torch.where(present, error, 0.0)
         state = _pad(belief.factor.T, spread.shape[1]).T
         joint = triangularize(torch.cat([torch.where(present[:, None], spread, 0.0), state]))
         lower, gain, factor = joint[:m, :m], joint[m:, :m], joint[m:, m:]
-        error = prediction_error(row.y, image.mean, system.output_angles)
         white, density = whiten(error, lower, present)
         density = torch.where(
             contradicts(error, lower, white, image.mean.abs()), -torch.inf, density
         )
         after = Belief(belief.mean + gain @ white, factor, belief.surprises)
-        found = Conditioned(after, image.mean, spread, lower, white, density, white.new_zeros(()))
+        found = Conditioned(
+            after, image.mean, spread, lower, white, density, torch.zeros_like(white)
+        )
         if (sides := system.sides(row.input)) is not None:
             white, density, shift, vague = whiten_censored(error, lower, present, sides)
             factor = triangularize(torch.cat([factor, gain * safe_sqrt(vague)], 1))
             after = Belief(belief.mean + gain @ shift, factor, belief.surprises)
             found = found._replace(belief=after, innovation=white, density=density, vague=vague)
-        found = self.gated(found, belief, present)
+        found = found.after_gate(gate)
         return found._replace(belief=self.bounded(found.belief))
 
     def update(self, belief: Belief, row: Row, p: Parameters) -> Update[Belief]:
@@ -203,7 +227,7 @@ class Gaussian:
                 "joint_factor": factor[:, :size],
                 "rest": factor[size:, size:],
             }
-        if "prior" in self.keep:
+        if self.keep & PRIORS:
             outputs["prior_mean"] = belief.mean[None, :size]
             outputs["prior_factor"] = belief.factor[:size, :size].tril()
         return Update(self.resume(found.belief), outputs, found.density, found.status(belief))
@@ -223,19 +247,26 @@ class Gaussian:
             column = torch.cat([factor[:size, :size], identity(mean[:size])])
             mean = torch.cat([mean[:size], mean.new_zeros(size)])
             factor = torch.cat([column, torch.zeros_like(column)], 1)
-        surprises = mean.new_zeros(()) if surprises is None else surprises
+        surprises = mean.new_zeros(len(self.system.observed)) if surprises is None else surprises
         return Belief(mean, factor, None if self.gate is None else surprises)
 
-    def gated(self, found: Conditioned, before: Belief, present: Tensor) -> Conditioned:
-        """Undo the update if the reading lies beyond the gate."""
-        if self.gate is None or before.surprises is None:
-            return found
-        square, count = found.known @ found.known, present.to(found.innovation.dtype).sum()
-        skip, surprises, refund = gate_decision(square, count, before.surprises, self.gate)
-        belief = choose_each(skip, before, found.belief)._replace(surprises=surprises)
-        return found._replace(
-            belief=belief, density=found.density + refund, skipped=skip.to(square.dtype)
-        )
+    def screened(
+        self, belief: Belief, error: Tensor, spread: Tensor, present: Tensor, row: Row
+    ) -> Gated | None:
+        """Each reading is judged by itself; and the rest together, since they may disagree."""
+        if self.gate is None or belief.surprises is None:
+            return None
+        std = row_norms(spread)
+        sides = self.system.sides(row.input)
+        judged = present & (std > 0) if sides is None else present & (std > 0) & (sides == 0)
+        z = error / torch.where(judged, std, 1.0)
+        beyond = judged & (z.abs() > self.gate)
+        if len(error) > 1:
+            rest = judged & ~beyond
+            lower = triangularize(torch.where(rest[:, None], spread.detach(), 0.0))
+            white = whiten(torch.where(rest, error.detach(), 0.0), lower, rest)[0]
+            beyond = beyond | rest & jointly_beyond(white @ white, rest.to(z).sum(), self.gate)
+        return gated(torch.where(judged, z, torch.nan), std, beyond, belief.surprises, self.gate)
 
     def bounded(self, belief: Belief) -> Belief:
         """Put the mean of a positive state back just above zero."""

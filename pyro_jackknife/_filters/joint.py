@@ -98,7 +98,16 @@ class Joint(OverFilter):
         return replace(problem, system=system, p=p, dual=self._arrangement == "Dual")
 
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
-        return self.filter._solve(problem, keep)
+        """A row's score is its step in the estimates over their variance, if they do not walk."""
+        if "scores" not in keep:
+            return self.filter._solve(problem, keep)
+        outcome = self.filter._solve(problem, keep | {"param_history"})
+        history = outcome.history
+        steps = history["param_history"].diff(dim=1, prepend=history["param_history"][:, :1])
+        scores = (steps / history["param_std"] ** 2).where(steps != 0, torch.nan)
+        scores[:, :, list(problem.system.walking)] = torch.nan
+        history["scores"] = scores
+        return outcome
 
     def _carry_kind(self, problem: Problem) -> Any:
         return self.filter._carry_kind(problem)

@@ -52,7 +52,9 @@ class GaussianFilter(Filter):
         return outcome
 
     def _adopt(self, problem: Problem, mean: Tensor, factor: Tensor) -> Carry[Belief]:
-        surprises = None if self.gate is None else mean.new_zeros(len(mean))
+        surprises = (
+            None if self.gate is None else mean.new_zeros(len(mean), len(problem.system.observed))
+        )
         return first_carry(problem.system, Belief(mean, factor, surprises), (len(mean),))
 
     def _pairs(self, problem: Problem) -> tuple[System, Tensors]:

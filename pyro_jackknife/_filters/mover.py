@@ -29,7 +29,7 @@ class Ensemble(NamedTuple):
 
     members: Member
     surprises: Tensor
-    """The readings in a row that lay beyond a gate."""
+    """Each output's readings in a row that lay beyond a gate."""
     log_weights: Tensor | None = None
     """Of particles. They sum to the population over its target."""
 

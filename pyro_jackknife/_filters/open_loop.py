@@ -1,6 +1,6 @@
 """The likelihood of a model with no process noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -21,7 +21,7 @@ from .._ops.nested import Tensors
 from .._results.record import Record
 from .._status import Status
 from .base import Filter
-from .gaussian import Belief, Conditioned, Gaussian, state_history
+from .gaussian import PRIORS, Belief, Conditioned, Gaussian, state_history
 from .kalman import run_step
 from .rules import Jacobian, Rule
 
@@ -37,6 +37,8 @@ class Trajectory(Gaussian):
     """A Gaussian with no spread: one noise-free path, which readings score and never correct."""
 
     rule: Rule = Jacobian()
+    exact: bool = False
+    """Whether a row is scored by its own law, and not by its mean and variance."""
 
     def start(self, p: Parameters) -> Belief:
         mean = self.system.initial(p)[0]
@@ -55,43 +57,38 @@ class Trajectory(Gaussian):
         return Probe(p, belief.mean)
 
     def condition(self, belief: Belief, row: Row, p: Parameters) -> Conditioned:
-        """Score a row by the observation's mean and variance."""
         system, at, present = self.system, (p, row.time, belief.mean, row.input), row.y == row.y
         mean, noise = system.observe(*at), dense(system.noise(*at))
-        lower = triangularize(torch.where(present[:, None], noise, 0.0))
         error, vague = prediction_error(row.y, mean, system.output_angles), None
+        gate = self.screened(belief, error, noise, present, row)
+        if gate is not None:
+            present = present & ~gate.skipped
+            error = torch.where(present, error, 0.0)
+        lower = triangularize(torch.where(present[:, None], noise, 0.0))
         if (sides := system.sides(row.input)) is None:
             white, density = whiten(error, lower, present)
         else:
             white, density, _, vague = whiten_censored(error, lower, present, sides)
-        found = Conditioned(belief, mean, noise, lower, white, density, white.new_zeros(()), vague)
-        return self.gated(found, belief, present)
+        if self.exact:
+            density = system.log_prob(*at, torch.where(present, row.y, torch.nan))
+        none = torch.zeros_like(white)
+        return Conditioned(belief, mean, noise, lower, white, density, none, vague).after_gate(gate)
 
     def update(self, belief: Belief, row: Row, p: Parameters) -> Update[Belief]:
         """Score a row by its exact density."""
         system, x, outputs = self.system, belief.mean, {}
-        density = system.log_prob(p, row.time, x, row.input, row.y)
         if "observe" in system.trace and (self.keep or self.gate):
-            found = self.condition(belief, row, p)
-            density = torch.where(found.skipped > 0, found.density, density)
-            belief, outputs = found.belief, found.history(self.keep)
+            found = replace(self, exact=True).condition(belief, row, p)
+            belief, density, outputs = found.belief, found.density, found.history(self.keep)
+        else:
+            density = system.log_prob(p, row.time, x, row.input, row.y)
         outputs |= state_history(system, self.keep, x, x.new_zeros(len(x), len(x)))
         outputs |= {"step_log_likelihood": density} if "step_log_likelihood" in self.keep else {}
-        outputs |= {"prior_mean": x[None]} if "prior" in self.keep else {}
+        outputs |= {"prior_mean": x[None]} if self.keep & PRIORS else {}
         return Update(belief, outputs, density, _status(x, density))
 
-
-@dataclass(frozen=True)
-class Exact(Trajectory):
-    """For a fit: the exact density, with the information of the mean and variance."""
-
-    def condition(self, belief: Belief, row: Row, p: Parameters) -> Conditioned:
-        found = super().condition(belief, row, p)
-        density = self.system.log_prob(p, row.time, belief.mean, row.input, row.y)
-        return found._replace(density=torch.where(found.skipped > 0, found.density, density))
-
     def status(self, found: Conditioned, before: Belief) -> Tensor:
-        return _status(before.mean, found.density)
+        return _status(before.mean, found.density) if self.exact else found.status(before)
 
 
 @dataclass(eq=False, repr=False)

@@ -29,7 +29,7 @@ from .._results.posterior import STEP, Posterior
 from .derivatives import At, Differentiated, DifferentiatedFilter
 from .objective import scan_lanes
 
-SCORES = frozenset(["step_log_likelihood", "innovations", "outliers", "ess"])
+SCORES = frozenset(["step_log_likelihood", "innovations", "outliers", "ess", "some_prior"])
 """The history that belongs to the filter at the estimates alone, as its likelihood does."""
 _FORWARD_STEP = 1e-2
 """Of the smoother's differences, in standard errors: far above an integrator's error."""
@@ -64,7 +64,7 @@ class Delta:
     def filtered(self, keep: frozenset[str]) -> Outcome:
         """The history in `keep`. Its spreads include that of the unknowns."""
         bands = ["mean", "own_factor", "state_sensitivity", "predicted", "sensitivity", "spread"]
-        after, history, engine, _ = self.scan(*SCORES, *bands)
+        after, history, engine, _ = self.scan(*SCORES, *bands, "scores")
         state = [history.pop("own_factor"), self._response(history.pop("state_sensitivity"))]
         spread = torch.cat([history.pop("spread"), self._response(history.pop("sensitivity"))], -1)
         history["predicted_cov"] = spread @ spread.mT

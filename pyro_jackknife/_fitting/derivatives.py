@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._data.rows import Row
 from .._filters.gaussian import Belief, Conditioned, Gaussian
-from .._filters.open_loop import Exact, Trajectory
+from .._filters.open_loop import Trajectory
 from .._integrate.advance import Span
 from .._integrate.error import Probe
 from .._integrate.loop import Update
@@ -100,7 +100,7 @@ class DifferentiatedFilter:
             raise ValueError("This needs an `observation_dist` that has a mean and a variance.")
         if "log_prob" not in self.system.trace:
             return self
-        return replace(self, inner=Exact(self.system, gate=self.inner.gate))
+        return replace(self, inner=Trajectory(self.system, gate=self.inner.gate, exact=True))
 
     def values(self, at: At) -> Parameters:
         p = at.known.given(self.system.decode(self.layout, at.psi))
@@ -150,15 +150,14 @@ class DifferentiatedFilter:
         """
         found, change = self._push(lambda b, p: self.inner.condition(b, row, p), now, at)
         a = torch.func.vmap(solve_lower, (None, 0))(found.lower, change.lower)
-        used = 1 - found.skipped
-        leverage = (change.innovation + a @ found.innovation) * used
+        leverage = change.innovation + a @ found.innovation
         if found.vague is not None:  # a limit tells only of its own distance from the prediction
             censored = found.vague > 0
-            reduced = change.innovation * (1 - found.vague).sqrt() * used
+            reduced = change.innovation * (1 - found.vague).sqrt()
             leverage = torch.where(censored, reduced, leverage)
             a = torch.where(censored[:, None], 0.0, a)
         spreads = [
-            a[:, i, j] * (2**0.5 if i == j else 1) * used
+            a[:, i, j] * (2**0.5 if i == j else 1)
             for i in range(len(found.innovation))
             for j in range(i + 1)
         ]
@@ -177,6 +176,7 @@ class DifferentiatedFilter:
             "state_sensitivity": term.sensitivity.belief.mean,
             "sensitivity": term.sensitivity.predicted,
             "spread": found.spread,
+            "scores": term.gradient,
         }
         outputs = found.history(self.keep) | {k: v for k, v in available.items() if k in self.keep}
         return Update(term.after, outputs, found.density, self.inner.status(found, now.belief))

@@ -31,7 +31,7 @@ _CHANCE = 3.0
 """Chance alone gains half a unit of log-likelihood for each unknown, and seldom so many more."""
 _COLLINEAR = 1e-3
 """A variance inflated by this share of one over the machine's precision rests on round-off."""
-_NOISES = {
+NOISES = {
     *("process_cov", "diffusion", "initial_cov", *OBSERVATION_NOISE),
     *("log_prob", "joint_log_prob", "log_prior"),
 }
@@ -89,7 +89,7 @@ def identification(
     most = torch.where(penalty.prior > 0, _PRIOR_LEFT, _LEFT_OPEN)
     left_open = estimands.parameters(psi) & (variances * penalty.curvature > most)
     trace = problem.system.trace
-    signal = trace.reads(*trace.outputs.keys() - _NOISES)
+    signal = trace.reads(*trace.outputs.keys() - NOISES)
     noise = layout.bounded(psi) & layout.marks(psi, lambda block: block.name not in signal)
     alone = variances * diagonal(information) < ENTANGLED
     vanished = left_open & noise & alone & (psi < penalty.center - DETERMINED)

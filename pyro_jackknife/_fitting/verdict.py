@@ -12,11 +12,10 @@ from .._model.checks import defines
 from .._model.estimands import Estimands
 from .._model.layout import ParameterLayout
 from .._ops.factors import diagonal
-from .._results.diagnostics import whiteness
 from .._results.posterior import Posterior
 from .._status import Status
 from .curvature import DETERMINED
-from .misfit import Misfit
+from .identifiability import NOISES
 from .readings import Tally
 
 Marks = dict[Status, Tensor]
@@ -29,17 +28,11 @@ _SPARE_READINGS = 2
 """Beyond one for each unknown. With fewer, the residuals say nothing of the noise."""
 _FLAT_STEPS = 20.5
 """Of the instrument's resolution. A well that stays within them has only settled or evaporated."""
-_CORRELATED = 1e-4
-"""The p-value at which a noise-free fit is poor. Intervals survive the correlation that passes."""
 _GRAVITY = (
     *(Status.POOR_FIT, Status.NOT_CONVERGED, Status.NOT_IDENTIFIED),
     *(Status.UNFITTED, Status.FLAT, Status.TOO_SHORT),
 )
 """Each can cause those before it, and so is the one to report."""
-PROCESS_NOISE = (
-    "The residuals are correlated in time, as process noise or a wrong model makes them, so "
-    "these intervals are too narrow. Use JackknifeFilter."
-)
 
 
 class Evidence(NamedTuple):
@@ -47,17 +40,6 @@ class Evidence(NamedTuple):
 
     readings: Tally | None = None
     log_likelihood: Tensor | None = None
-    misfit: Misfit | None = None
-    residuals: Tensor | None = None
-    """Of a fit that allows for no process noise, `(series, T, m)`."""
-
-    @property
-    def correlated(self) -> Tensor | bool:
-        return self.residuals is not None and whiteness(self.residuals) < _CORRELATED
-
-    @property
-    def gross(self) -> Tensor | bool:
-        return self.misfit is not None and self.misfit.gross
 
 
 def readings_needed(estimands: Estimands) -> int:
@@ -103,6 +85,17 @@ def is_flat(problem: Problem, seen: Tally) -> Tensor:
         narrow = seen.high - seen.low < _FLAT_STEPS * seen.resolution
         flat = flat | (narrow & (seen.repeats > seen.readings / 2))
     return flat.all(1)
+
+
+def parameter_scores(problem: Problem, estimands: Estimands, scores: Tensor) -> Tensor:
+    """Of the rows' gradients `(series, T, p)`, those that would show a drift; the rest are NaN.
+
+    A change in a noise level shows in the errors themselves.
+    """
+    trace = problem.system.trace
+    signal = trace.reads(*trace.outputs.keys() - NOISES)
+    tested = estimands.marks(scores, lambda v: not v.unset and v.block.name in signal)
+    return scores.where(tested & (scores != 0), torch.nan)[..., : estimands.layout.public.size]
 
 
 def gravest(*findings: Marks) -> Tensor:

@@ -53,6 +53,7 @@ class _Chunk:
         problem.streams.first, problem.piece = self.first, True
         with torch.no_grad(), showing(False):
             result = result_of(self.method, problem, self.keep, self.on_failure, messages.append)
+            result._complete(self.first)
         if chosen_keep(self.keep) is not None:
             del result._history["y"]
         home, keys = self.data.y.device, problem.streams.keys

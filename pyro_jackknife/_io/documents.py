@@ -4,7 +4,8 @@
 |---|---|
 | The file | `result` or `state` |
 | A result | `info`, `history`, `findings`, `posterior`, `state`, and a `run` or mixed `parts` |
-| A state | `identity`, `batch`, `position`, `log_likelihood`, `carry`, `calendar`, `fingerprint` |
+| A state | `identity`, `batch`, `position`, `log_likelihood`, `carry`, `calendar`, `fingerprint`, |
+| | and the recent `errors` |
 | A run | `method`, `data`, `state`, `params`, `keys` |
 
 A record's entries are its fields. A position and a carry are flat tables, in which a name such as
@@ -35,7 +36,7 @@ from .._results.mixture import Mixture
 from .._results.posterior import Posterior
 from .._results.record import Record
 from .._results.result import Result
-from .._results.state import State
+from .._results.state import State, joined_errors
 
 Document = dict[str, Any]
 
@@ -79,6 +80,8 @@ def _option(value: Any) -> Any:
 
 
 def _written_state(state: State) -> Document:
+    earlier = state._errors[:-1]
+    latest = state._errors[-1:]
     return {
         "identity": state._identity,
         "batch": list(state._batch),
@@ -87,10 +90,12 @@ def _written_state(state: State) -> Document:
         "carry": as_table(state._carry),
         "calendar": _fields(state._calendar),
         "fingerprint": _fields(state._equations.fingerprint()),
+        "errors": [joined_errors([*runs]) for runs in (earlier, latest) if runs],
     }
 
 
 def _written_result(result: Record) -> Document:
+    result._complete()
     document = {
         "info": _fields(result._info),
         "history": result._history,
@@ -158,6 +163,7 @@ def _state(document: Document) -> State:
         dict(document["carry"]),
         _calendar(document["calendar"]),
         Fingerprint(**_tuples(document["fingerprint"])),
+        tuple(document["errors"]),
     )
 
 

@@ -70,20 +70,22 @@ def _jackknife(carry: Table) -> Table:
         "unread": carry["readings/readings"] == 0,
         **dict.fromkeys(("stuck", "refuted", "nonlinear"), no[:, 0].clone()),
     }
-    misfit = dict.fromkeys(("squares", "readings", "products", "pairs"), zero)
     lacking = {f"progress/refit/{name}": v for name, v in refit.items()}
-    lacking |= {f"progress/misfit/{k}": v for k, v in (misfit | {"last": zero * torch.nan}).items()}
+    lacking |= {f"progress/misfit/{name}": zero for name in ("squares", "readings")}
     if "handover/frozen/center" in carry:
         lacking["handover/frozen/skew"] = carry["handover/frozen/center"] * torch.nan
     return lacking | carry
 
 
-def _carry(tree: dict) -> Table:
+def _carry(tree: dict, outputs: int) -> Table:
     carry = _table(tree)
     if "psi" in carry:  # an offline fit now stores only its posterior
         return {"center": carry["psi"], "cov": carry["cov"]}
     for old, new in _RENAMED.items():
         carry = {re.sub(old, new, path): v for path, v in carry.items()}
+    for path in carry.keys() - {"progress/carry/belief/surprises"}:  # a gate now judges each output
+        if path.endswith("surprises"):
+            carry[path] = carry[path][:, None].repeat(1, outputs)
     if "belief/scores" in carry and "belief/errors" not in carry:  # the sandwich stands in
         inverse = torch.linalg.pinv(carry["belief/information"].nan_to_num(), hermitian=True)
         seen = carry["belief/seen"].clamp(min=1)[:, None, None]
@@ -97,9 +99,10 @@ def _state(state: dict | None) -> dict | None:
         "batch": state["_batch"],
         "position": _table(state["_position"]),
         "log_likelihood": state["_log_likelihood"],
-        "carry": _carry(state["_carry"]),
+        "carry": _carry(state["_carry"], len(state["_identity"]["observed"])),
         "calendar": _untagged(state["_calendar"]),
         "fingerprint": {},
+        "errors": [],
     }
 
 
@@ -170,9 +173,9 @@ def upgrade(tree: dict[str, Any]) -> dict[str, Any]:
     info, history, findings, estimates, state = tree["result"]
     info = _untagged(info)
     info["gaussian_states"] = not info.pop("sampled")
+    info |= dict.fromkeys(("gaussian_readings", "whitened", "noise_free"), False)
     result = {
-        "info": info
-        | {"gaussian_readings": False, "output_angles": [False] * len(info["observed"])},
+        "info": info | {"output_angles": [False] * len(info["observed"])},
         "history": history,
         "findings": _untagged(findings) | {"fixed": estimates["fixed"]},
         "posterior": _posterior(estimates),

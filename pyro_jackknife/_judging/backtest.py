@@ -20,7 +20,8 @@ from .._ops.batches import as_series, choose, for_each
 from .._ops.gaussian import LOG_TWO_PI, wrap
 from .._ops.nested import Tensors
 from .._progress import progress
-from .._results.diagnostics import Z95, series_index
+from .._results.checks import Z95
+from .._results.diagnostics import series_index
 from .._results.state import State
 from .._results.tables import tails
 

@@ -113,6 +113,8 @@ def _record_distribution(recorder: Listener, distribution: object, m: int, needs
     else:
         recorder.keep("observe", moments[0])
         recorder.keep("observation_factor" if gaussian else "observation_cov", moments[1])
+    if not (gaussian or isinstance(distribution, Normal)):
+        recorder.keep("other_law", recorder.handle(Argument.TIME))  # only its presence matters
     if density and not gaussian:
         terms = recorder.record(
             "observation_dist", distribution.log_prob, recorder.handle(Argument.READING)

@@ -1,6 +1,7 @@
 """Gaussian densities and small helpers for factors that may be stored as their diagonal."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -74,17 +75,33 @@ def masked_log_density(residual: Tensor, factor: Tensor, present: Tensor, size: 
     return torch.where(contradicts(residual, factor, white, size), -torch.inf, density)
 
 
-def gate_decision(
-    square: Tensor, count: Tensor, run: Tensor, gate: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Whether to skip a reading, the new run of surprising ones, and the log density to add back.
+def jointly_beyond(square: Tensor, count: Tensor, gate: float) -> Tensor:
+    """Whether `count` whitened residuals of this squared length lie beyond a gate."""
+    return square > (gate - 1 + count.clamp(min=1).sqrt()) ** 2
 
-    `square` is the squared length of `count` whitened residuals."""
-    limit = (gate - 1 + count.clamp(min=1).sqrt()) ** 2
-    beyond = square > limit
-    skip = beyond & (run < LASTING)
-    # A skipped reading costs what one on the gate does, and a little more the further out it is.
-    refund = torch.where(
-        skip, (square - limit - (torch.maximum(square, limit) / limit).log()) / 2, 0.0
-    )
-    return skip, torch.where(beyond, run + 1, torch.where(count > 0, 0.0, run)), refund
+
+def surprise_runs(runs: Tensor, beyond: Tensor, present: Tensor) -> Tensor:
+    """Each output's readings in a row beyond the gate. A missing one leaves its run as it is."""
+    return torch.where(beyond, runs + 1, torch.where(present, 0.0, runs))
+
+
+class Gated(NamedTuple):
+    """Fields have the outputs on their last axis."""
+
+    skipped: Tensor
+    runs: Tensor
+    density: Tensor
+    """Of the skipped readings together, so without that axis."""
+
+
+def gated(z: Tensor, std: Tensor, beyond: Tensor, runs: Tensor, gate: float) -> Gated:
+    """Skip the readings that lie `beyond`, unless they have lasted. `z` is NaN where there is none.
+
+    A skipped reading costs what one on the gate does, and a little more the further out it is.
+    """
+    skipped = beyond & (runs < LASTING)
+    square = torch.where(skipped, z, gate).square()
+    capped = square.clamp(max=gate**2) + (square / gate**2).clamp(min=1).log()
+    costs = capped / 2 + torch.where(skipped, std, 1.0).log() + LOG_TWO_PI / 2
+    density = -torch.where(skipped, costs, 0.0).sum(-1)
+    return Gated(skipped, surprise_runs(runs, beyond, z == z), density)

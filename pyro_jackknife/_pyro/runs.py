@@ -189,4 +189,4 @@ def as_result(name: str, method: Filter, runs: list[Sampled], data: Data, params
     status = pooled._findings.status.maximum(unsettled * Status.NOT_CONVERGED)
     findings = pooled._findings._replace(status=status, fixed=problem.values)
     info = replace(pooled._info, method=name)
-    return Result(info, pooled._history, findings, posterior, None, pooled._origin)
+    return Result(info, pooled._history, findings, posterior, None, pooled._origin, True)

@@ -1,66 +1,53 @@
-"""Checks of the one-step prediction errors, which are white with unit variance if all is well."""
+"""What the checks of the prediction errors found, in figures and in words."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._ops.batches import series_label
+from .._status import Status, has_failed
+from .checks import FOUND, LAGS, Z95, Cause, Checks, autocorrelations
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LAGS = 10
-"""The usual number for a portmanteau test: more would dilute a fault at the first few."""
-_SIGNIFICANCE = 0.002
-"""Of each check, so that a sound plate of a hundred series seldom has a false alarm."""
-_MATERIAL = 0.2
-"""A mean square nearer 1 than this changes the intervals by under a tenth, however significant."""
-Z95 = 1.959964
-"""The standard normal's 97.5% point."""
-
-
-def autocorrelations(innovations: Tensor, lags: int) -> tuple[Tensor, Tensor]:
-    """About zero, `(..., lags, m)` from `(..., T, m)` with NaNs; and the pairs behind each."""
-    present = (~innovations.isnan()).to(innovations.dtype)
-    z = innovations.nan_to_num()
-
-    def lagged(v: Tensor) -> Tensor:
-        sums = [(v[..., k:, :] * v[..., :-k, :]).sum(-2) for k in range(1, lags + 1)]
-        return torch.stack(sums, -2)
-
-    square = (z * z).sum(-2, keepdim=True) / present.sum(-2, keepdim=True)
-    pairs = lagged(present)
-    return (lagged(z) / (pairs * square)).nan_to_num(), pairs
-
-
-def portmanteau(correlation: Tensor, pairs: Tensor) -> Tensor:
-    """Box and Pierce's p-value `(...,)` of autocorrelations `(..., lags, m)` and their pairs."""
-    statistic = (pairs * correlation**2).sum((-2, -1))
-    freedom = (pairs > 0).sum((-2, -1)).clamp(min=1).to(statistic.dtype)
-    return torch.special.gammaincc(freedom / 2, statistic / 2)
-
-
-def whiteness(innovations: Tensor) -> Tensor:
-    """That p-value over ten lags of every output."""
-    return portmanteau(*autocorrelations(innovations, LAGS))
+_FINDINGS = {
+    Cause.OUTLIERS: "outliers",
+    Cause.CHANGING_NOISE: "noise that changes",
+    Cause.DRIFT: "an unknown that drifts",
+    Cause.CORRELATED: "errors correlated in time (the model misses some dynamics)",
+    Cause.CROSSED: "errors correlated between outputs",
+    Cause.NARROW: "intervals too narrow (more noise than the model allows)",
+    Cause.WIDE: "intervals too wide (less noise than the model assumes)",
+}
+PROCESS_NOISE = (
+    "the residuals are correlated in time, as process noise or a wrong model makes them. Use "
+    "JackknifeFilter."
+)
+_NAMED_ROWS = 10
 
 
 @dataclass(repr=False)
 class Diagnostics:
-    """Innovation checks. Each figure has shape `(*batch,)`, and is taken over all outputs."""
+    """Innovation checks. Each figure has shape `(*batch,)`, and is that of the worst output."""
 
     innovations: Tensor
-    """The normalised prediction errors `(*batch, T, m)`, NaN where `y` is missing."""
+    """The normalised prediction errors `(*batch, T, m)`, NaN where `y` is missing or was gated.
+
+    For readings with a law of their own, such as counts, they are randomised quantile residuals.
+    """
     mean_square: Tensor
     """Near 1 when the predicted spread is right."""
     autocorrelation: Tensor
-    """At lag one, for the output where it is largest. Near 0 when the model misses nothing."""
+    """Between one reading's error and the next. Near 0 when the model misses nothing."""
     whiteness: Tensor
-    """The p-value of a portmanteau test over ten lags."""
+    """The p-value of a portmanteau test over ten lags, allowing for the number of outputs."""
     coverage: Tensor
-    """The share of readings inside their 95% prediction intervals."""
+    """The share of all the readings inside their 95% prediction intervals."""
     ok: Tensor
-    """Whether the series passes every check."""
+    """Whether the series passes every check. One that is a `poor fit` never does."""
     verdict: str
     """The findings, in one line."""
 
@@ -70,7 +57,11 @@ class Diagnostics:
 
         index = series_index(series, self.ok.shape)
         z = self.innovations.reshape(-1, *self.innovations.shape[-2:])[index]
-        return plot_innovations(z, autocorrelations(z, 2 * LAGS)[0], Z95, diagnose(z).verdict)
+        title = self.verdict
+        if self.ok.dim():
+            alone = Checks.of(z[None], None, False)
+            title = diagnose(alone, z[None], torch.zeros_like(z[:1, 0]), torch.Size()).verdict
+        return plot_innovations(z, autocorrelations(z, 2 * LAGS)[0], Z95, title)
 
     def __repr__(self) -> str:
         return self.verdict
@@ -87,44 +78,118 @@ def series_index(series: int | tuple[int, ...], batch: torch.Size) -> int:
         ) from None
 
 
-def _worst_lag(z: Tensor, p_value: Tensor) -> str:
+def _at_greatest(values: Tensor, sizes: Tensor) -> Tensor:
+    return values.gather(1, sizes.nan_to_num(-1.0).argmax(1, keepdim=True))[:, 0]
+
+
+def _worst_lag(checks: Checks, p_value: Tensor) -> str:
     """Of one series whose errors are correlated."""
-    every = autocorrelations(z, LAGS)[0]
+    every = checks.correlations[0]
     worst = int(every.abs().argmax())
     lag = worst // every.shape[1] + 1
     named = f", lag-{lag} correlation {every.flatten()[worst]:.2f}" if lag > 1 else ""
-    return f"{named}, p = {p_value:.1g} over {LAGS} lags"
+    return f"{named}, p = {float(p_value):.1g} over {LAGS} lags"
 
 
-def diagnose(innovations: Tensor, failed: Tensor | None = None) -> Diagnostics:
-    """Test the size of the errors `(*batch, T, m)` by chi-squared, and their correlation."""
-    z = innovations.detach()
-    count = (~z.isnan()).sum((-2, -1)).to(z.dtype)
-    square = (z * z).nansum((-2, -1)) / count
-    lagged = autocorrelations(z, 1)[0][..., 0, :]
-    first = lagged.gather(-1, lagged.abs().argmax(-1, keepdim=True))[..., 0]
-    p_value = whiteness(z)
-    coverage = (z.abs() <= Z95).sum((-2, -1)) / count
-    below = torch.special.gammainc(count / 2, count * square / 2)
-    usable = (count >= 2) & square.isfinite() & (True if failed is None else ~failed)
-    narrow = (below > 1 - _SIGNIFICANCE / 2) & (square > 1 + _MATERIAL)
-    wide = (below < _SIGNIFICANCE / 2) & (square < 1 - _MATERIAL)
-    correlated = usable & (p_value < _SIGNIFICANCE)
-    findings = {
-        "no usable fit": ~usable,
-        "intervals too narrow (more noise than the model allows)": usable & narrow,
-        "intervals too wide (less noise than the model assumes)": usable & wide,
-        "errors correlated in time (the model misses some dynamics)": correlated,
-    }
+def diagnose(checks: Checks, errors: Tensor, status: Tensor, batch: torch.Size) -> Diagnostics:
+    """`errors` are those of this run's own rows, `(series, T, m)`."""
+    found = checks.findings(FOUND).any(2)
+    excess = checks.mean_square - 1 - checks.mean_square.log()
+    square = _at_greatest(checks.mean_square, checks.readings * excess)
+    first = _at_greatest(checks.correlations[:, 0], checks.correlations[:, 0].abs())
+    p_value = (checks.whiteness.amin(1) * errors.shape[2]).clamp(max=1)
+    coverage = (errors.abs() <= Z95).sum((1, 2)) / (~errors.isnan()).sum((1, 2)).to(square)
+    usable = (checks.readings.sum(1) >= 2) & square.isfinite() & ~has_failed(status)
+    findings = {"no usable fit": ~usable}
+    findings |= {words: usable & found[:, cause] for cause, words in _FINDINGS.items()}
+    findings["a poor fit (see `notes`)"] = usable & ~found.any(1) & (status == Status.POOR_FIT)
     ok = ~torch.stack(list(findings.values())).any(0)
-    if ok.dim():
+    if batch:
         parts = [f"{int(v.sum())} with {k}" for k, v in findings.items() if v.any()]
         verdict = "; ".join([f"{int(ok.sum())} of {ok.numel()} series look right", *parts]) + "."
     else:
         said = " and ".join(k for k, v in findings.items() if v)
+        lags = _worst_lag(checks, p_value) if found[0, Cause.CORRELATED] else ""
         verdict = (
-            f"{said.capitalize() or 'The prediction errors look right'}: mean square {square:.2f}, "
-            f"lag-1 correlation {first:.2f}{_worst_lag(z, p_value) if correlated else ''}, 95% "
-            f"intervals cover {coverage:.0%}."
+            f"{said.capitalize() or 'The prediction errors look right'}: mean square "
+            f"{square[0]:.2f}, lag-1 correlation {first[0]:.2f}{lags}, 95% intervals cover "
+            f"{coverage[0]:.0%}."
         )
-    return Diagnostics(z, square, first, p_value, coverage, ok, verdict)
+    figures = [v.reshape(batch) for v in (square, first, p_value, coverage, ok)]
+    return Diagnostics(errors.reshape(*batch, *errors.shape[1:]), *figures, verdict)  # type: ignore[call-arg,arg-type]
+
+
+class Names(NamedTuple):
+    """What advice calls things."""
+
+    batch: torch.Size
+    first: int
+    """The series before these, if they are a piece of a larger batch."""
+    earlier: int
+    """The rows of a stream that were judged along with this run's."""
+    outputs: tuple[str, ...]
+    unknowns: list[str]
+    """That of each coordinate."""
+    noise_free: bool
+
+    def rows(self, rows: list[int]) -> str:
+        own = [str(row - self.earlier) for row in rows if row >= self.earlier]
+        if not own:
+            return "an earlier row"
+        more = f" and {len(own) - _NAMED_ROWS} more" if len(own) > _NAMED_ROWS else ""
+        return f"row{'s' * (len(own) > 1)} {', '.join(own[:_NAMED_ROWS])}{more}"
+
+
+def _remedy(cause: Cause, checks: Checks, series: int, output: int, names: Names) -> str:
+    """What is wrong with one series, and the one change that serves."""
+    reading = f"`{names.outputs[output]}`"
+    if cause == Cause.CHANGING_NOISE:
+        row = names.rows([int(checks.noise.row[series, output])])
+        return (
+            f"the noise of {reading} changes near {row}. Use JackknifeFilter with forgetting=0.98, "
+            "or write the change into the model."
+        )
+    if cause == Cause.OUTLIERS:
+        rows = names.rows(checks.outliers[series, :, output].nonzero()[:, 0].tolist())
+        return f"{reading} has outliers, at {rows}. Give the filter gate=4, or make them NaN."
+    if cause == Cause.DRIFT and checks.drift is not None:
+        place = int(checks.drift.chance[series].argmin())
+        name = names.unknowns[place]
+        return (
+            f"`{name}` changes near {names.rows([int(checks.drift.row[series, place])])}. Use "
+            f'JackknifeFilter with drifting="{name}", or give Joint a walk= for it.'
+        )
+    if cause == Cause.CORRELATED and names.noise_free:
+        return PROCESS_NOISE
+    if cause == Cause.CORRELATED:
+        return (
+            f"the errors of {reading} are correlated in time. The equations lack a state, such as "
+            "a trend or a season, or one of their numbers is wrong."
+        )
+    if cause == Cause.CROSSED:
+        return (
+            "the errors of different outputs are correlated. Estimate the cross terms of the "
+            "noise, by JackknifeFilter with correlated=True."
+        )
+    return (
+        f"the errors of {reading} are {checks.mean_square[series, output].sqrt():.2g} times their "
+        "predicted size. Leave the noise levels unset, for JackknifeFilter to estimate."
+    )
+
+
+def advice(checks: Checks, grave: Tensor, names: Names) -> list[str]:
+    """A note for each cause that leads among the `grave` findings `(series, causes, m)`."""
+    marks = grave.any(2)
+    leading = marks & (marks.cumsum(1) == 1)
+    notes = []
+    for cause in [cause for cause in Cause if leading[:, cause].any()]:
+        series, *others = leading[:, cause].nonzero()[:, 0].tolist()
+        where = ""
+        if names.batch:
+            label = series_label(series, names.batch)
+            label = f"series {names.first + series}" if names.first else label
+            where = f" in {len(others) + 1} series; in {label}" if others else f" in {label}"
+        output = int(grave[series, cause].byte().argmax())
+        remedy = _remedy(cause, checks, series, output, names)
+        notes.append(f"A poor fit, with intervals that are not to be trusted{where}: {remedy}")
+    return notes

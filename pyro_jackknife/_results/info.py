@@ -31,6 +31,10 @@ class Info:
     """Whether the states' quantiles follow from `mean` and `std`."""
     gaussian_readings: bool
     """Whether the readings' quantiles follow from `predicted` and `predicted_std`."""
+    whitened: bool
+    """Whether the errors of different outputs should be independent."""
+    noise_free: bool
+    """Whether the method allows for no process noise."""
     notes: list[str] = field(default_factory=list)
 
 

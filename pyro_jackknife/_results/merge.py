@@ -70,7 +70,15 @@ def _state(states: list[State], counts: list[int], batch: torch.Size) -> State |
     position, total, carry = _join(
         [(_padded_events(s._position, most), s._log_likelihood, s._carry) for s in states], counts
     )
-    return replace(states[0], _batch=batch, _position=position, _log_likelihood=total, _carry=carry)
+    errors = _join([s._errors for s in states], counts) if states[0]._errors else ()
+    return replace(
+        states[0],
+        _batch=batch,
+        _position=position,
+        _log_likelihood=total,
+        _carry=carry,
+        _errors=errors,
+    )
 
 
 def merge(pieces: list[Result]) -> Result:

@@ -20,6 +20,7 @@ from .._ops.nested import Tensors
 from .._ops.random import series_keys, uniform
 from .._ops.resampling import pick, systematic, weighted_quantiles
 from .._status import Status
+from .checks import RANKED, quantile_residuals
 from .info import Findings
 from .posterior import DRAWS, Posterior
 from .record import R, Record
@@ -85,9 +86,14 @@ class Mixture:
         return self._average(own)
 
     def _innovations(self) -> Tensor:
-        """The prediction errors, standardised by the pooled covariance."""
+        """The prediction errors, standardised by the pooled covariance or by the pooled law."""
+        y = self._split(self.parts._history["y"])[:, 0]
+        if self.parts._origin is not None and self.run_of().by_rank:
+            cells = torch.arange(y.shape[:2].numel(), device=y.device)
+            draws = self.predicted_draws(self.parts, cells, RANKED)
+            return quantile_residuals(y.flatten(0, 1), draws, cells % y.shape[1]).view_as(y)
         read = ~self._average(self._split(self.parts._flat("innovations"))).isnan()
-        errors = self._split(self.parts._history["y"])[:, 0] - self._moment("predicted")
+        errors = y - self._moment("predicted")
         errors = wrap(errors.where(read, 0.0), self.parts._info.output_angles)
         cov = masked(self._moment("predicted_cov"), read.to(errors.dtype)).to(errors)
         lower = torch.linalg.cholesky_ex(cov).L
@@ -118,6 +124,14 @@ class Mixture:
         if name in ("particles", "weights"):
             return self._particles()
         return {name: self._innovations()} if name == "innovations" else {}
+
+    def errors(self, result: Record) -> Tensors:
+        with suppress(AttributeError):  # the parts may lack the history
+            return {"innovations": result._flat("innovations").detach()}
+        return {}
+
+    def objections(self, result: Record) -> dict[str, Tensor]:
+        return {}
 
     def state_quantiles(self, result: Record, levels: Tensor) -> Tensor:
         """Of Gaussian parts, by bisection on the distribution function from Chebyshev's bracket."""
@@ -181,9 +195,9 @@ class Mixture:
 
     def portable(self, result: Record) -> "Mixture":
         """With only as much of the parts' history as gives bands, if the rest can be recomputed."""
-        parts = self.parts
+        parts = replace(self.parts, _unjudged=False)
         if parts._origin is None or parts._info.kind != "filtered":
-            return self
+            return replace(self, parts=parts)
         history = {name: parts._history[name] for name in ("times", "y")}
         for name in ("mean", "std", "predicted", "predicted_std"):
             with suppress(AttributeError):
@@ -205,6 +219,7 @@ class Mixture:
             complete=True,
             gaussian_states=False,
             gaussian_readings=False,
+            whitened=False,
         )
         history = {
             name: v if len(v) == 1 else self._split(v)[:, 0]
@@ -247,4 +262,4 @@ def mix(parts: R) -> R:
     pooled = source.record()
     posterior, fixed = source.unknowns()
     findings = pooled._findings._replace(fixed=fixed)
-    return type(parts)(pooled._info, pooled._history, findings, posterior, None, source)
+    return type(parts)(pooled._info, pooled._history, findings, posterior, None, source, True)

@@ -47,9 +47,7 @@ def plot_batch(result: Record, names: list[str]) -> Figure:
     figure.subplots_adjust(0.025, 0.1 / tall, 0.99, 1 - 0.55 / tall)
     readings = array(result._history["y"][..., 0])
     points: dict[str, list[np.ndarray]] = {"y": [], "predicted": []}
-    for i, ((row, column), status) in enumerate(
-        zip(places, words(result._findings.status), strict=False)
-    ):
+    for i, ((row, column), status) in enumerate(zip(places, words(result._status), strict=False)):
         axis.text(
             column + 0.05,
             row + 0.17,

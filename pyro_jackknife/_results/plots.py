@@ -117,7 +117,7 @@ def plot_result(result: Record, index: int, title: str | None) -> Figure:
     _draw_outputs(axes[:outputs], result, index, times)
     _draw_states(axes[outputs:wide], result, index, times)
     _draw_unknowns(axes[wide:], result, index, times)
-    heading = f"{title or info.model}: {info.method}, {words(result._findings.status)[index]}"
+    heading = f"{title or info.model}: {info.method}, {words(result._status)[index]}"
     figure.suptitle(heading, y=1 - 0.1 / tall, parse_math=False)
     key = ". Small panels: each unknown as the data arrive, with its 95% interval." if small else ""
     figure.supxlabel(f"time{key}", fontsize=9)

@@ -16,10 +16,12 @@ from .._data.events import Events
 from .._ops.factors import diagonal, row_norms
 from .._ops.nested import Tensors, map_tensors
 from .._ops.resampling import weighted_quantiles
-from .._status import has_failed, words
+from .._status import Status, has_failed, words
+from .checks import Checks
+from .diagnostics import Names, advice
 from .info import Findings, Info
 from .posterior import DRAWS, Posterior
-from .state import State
+from .state import State, joined_errors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,6 +45,12 @@ class Source(Protocol):
 
     def recall(self, result: Record, name: str) -> Tensors:
         """History that was not stored, by running again."""
+
+    def errors(self, result: Record) -> Tensors:
+        """The `"innovations"` by which it is judged, and the rows' `"scores"` if it has any."""
+
+    def objections(self, result: Record) -> dict[str, Tensor]:
+        """What else makes a poor fit: the series that each piece of advice is for."""
 
     def state_quantiles(self, result: Record, levels: Tensor) -> Tensor:
         """`(series, T, levels, n)`, of states that are not Gaussian."""
@@ -91,6 +99,11 @@ class Record:
     _posterior: Posterior
     _state: State | None = None
     _origin: Source | None = None
+    _unjudged: Record | bool = False
+    """True until its errors have been checked; or the result whose judgement it is to share.
+
+    A plain filter is often run only for its likelihood, so that waits until the status is read.
+    """
 
     @property
     def _source(self) -> Source:
@@ -104,6 +117,58 @@ class Record:
     @property
     def _served(self) -> Source:
         return self._source.serving(self)
+
+    def _errors(self) -> Tensors:
+        if self._origin is None or self._info.kind != "filtered":
+            scores = {"scores": self._history["scores"]} if "scores" in self._history else {}
+            return {"innovations": self._flat("innovations")} | scores
+        return self._origin.errors(self)
+
+    def _checks(self, errors: Tensors) -> Checks:
+        """Of these rows' `errors`; in a stream, along with those of the rows just before."""
+        if self._state is not None and self._info.kind == "filtered":
+            errors = joined_errors([*self._state._errors[:-1], errors])
+        return Checks.of(errors["innovations"], errors.get("scores"), self._info.whitened)
+
+    def _judge(self, first: int = 0) -> list[str]:
+        """Complete the status and the notes, once. Returns the advice on its poor fits."""
+        subject = self._unjudged
+        if subject is False:
+            return []
+        status = self._findings.status
+        if subject is True:
+            poor, said = self._poor_fits(first)
+            found = poor * Status.POOR_FIT
+        else:
+            found = subject._status
+            said = subject.notes
+        self._findings = self._findings._replace(status=status.where(status > Status.OK, found))
+        self._info = replace(self._info, notes=list(dict.fromkeys(self._info.notes + said)))
+        self._unjudged = False
+        return said
+
+    def _poor_fits(self, first: int) -> tuple[Tensor, list[str]]:
+        info = self._info
+        usable = ~has_failed(self._findings.status)
+        poor = torch.zeros_like(usable)
+        said = []
+        for message, series in self._source.objections(self).items():
+            said += [message.format(int((series & usable).sum()))] * bool((series & usable).any())
+            poor |= series & usable
+        errors = self._errors()
+        if "innovations" not in errors:
+            return poor, said
+        checks = self._checks(errors)
+        grave = checks.grave(info.noise_free) & (usable & ~poor)[:, None, None]
+        earlier = checks.outliers.shape[1] - errors["innovations"].shape[1]
+        unknowns = [block.name for block in self._posterior.layout for _ in range(block.size)]
+        names = Names(info.batch, first, earlier, info.observed, unknowns, info.noise_free)
+        return poor | grave.flatten(1).any(1), said + advice(checks, grave, names)
+
+    @property
+    def _status(self) -> Tensor:
+        self._judge()
+        return self._findings.status
 
     def _shaped(self, tensor: Tensor, axis: int = 0) -> Tensor:
         """With the batch axes in place of the axis of series."""
@@ -255,6 +320,7 @@ class Record:
     @property
     def notes(self) -> list[str]:
         """What a reader of this result should know."""
+        self._judge()
         return self._info.notes
 
     @property
@@ -265,7 +331,7 @@ class Record:
     @property
     def status(self) -> str | list:
         """A word for the series, or nested lists of words in the shape of the batch."""
-        return np.array(words(self._findings.status)).reshape(self._info.batch).tolist()
+        return np.array(words(self._status)).reshape(self._info.batch).tolist()
 
     def _with_fixed(self, found: Tensors, *lead: int) -> Tensors:
         """Values `(*lead, series, ...)` with their batch axes, and the fixed ones beside them."""
@@ -378,7 +444,7 @@ class Record:
         """The states given all of this run's rows: at those rows, or at any `times`."""
         if times is None and self._info.kind == "smoothed":
             return self
-        return self._served.smooth(self, self._unread(times))
+        return self._heir(self._served.smooth(self, self._unread(times)))
 
     def trajectory(self, times: Times | None = None) -> Self:
         """The curve that the estimates describe: the noise-free path from the fitted start.
@@ -386,13 +452,18 @@ class Record:
         Its band is that of the unknowns and the start. `predicted` is the curve as it is read, and
         `predicted_std` adds the observation noise. The default `times` are the rows' own.
         """
-        return self._served.trajectory(self, self._unread(times))
+        return self._heir(self._served.trajectory(self, self._unread(times)))
 
     def forecast(
         self, times: Times, inputs: Numbers | Inputs | None = None, events: Events | None = None
     ) -> Self:
         """The states (`mean`, `std`) and observations (`predicted`) at later times."""
-        return self._served.forecast(self, self._source.run_of().read_later(times, inputs, events))
+        later = self._source.run_of().read_later(times, inputs, events)
+        return self._heir(self._served.forecast(self, later))
+
+    def _heir(self, made: Self) -> Self:
+        """A result that is made from this one is no better than it."""
+        return replace(made, _unjudged=self)
 
     def _mapped(self, fn: Any, **changes: Any) -> Self:
         """With a function applied to each of its figures."""
@@ -401,14 +472,22 @@ class Record:
 
     def __deepcopy__(self, memo: dict) -> Self:
         """The figures are copied. The run behind them never changes, and so is shared."""
-        return self._mapped(Tensor.clone, _info=replace(self._info, notes=list(self.notes)))
+        notes = list(self.notes)
+        return self._mapped(Tensor.clone, _info=replace(self._info, notes=notes))
 
     def _moved(self, device: torch.device) -> Self:
         """The figures on a device, without the run behind them."""
         state = self._state and self._state._to(device)
         return self._mapped(lambda v: v.to(device), _state=state, _origin=None)
 
+    def _complete(self, first: int = 0) -> None:
+        """Find what needs the run behind it, before it goes where that may not follow."""
+        if self._unjudged is True and self._info.complete:
+            self._history.update(self._errors())
+        self._judge(first)
+
     def __getstate__(self) -> dict[str, object]:
+        self._complete()
         return vars(self) | {"_origin": self._origin and self._origin.portable(self)}
 
     def _with_states(self, other: Record) -> Self:

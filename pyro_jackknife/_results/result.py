@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from .._arguments import Names
@@ -71,8 +72,14 @@ class Result(Record):
         return to_arviz(self, num_samples, seed)
 
     def diagnostics(self) -> Diagnostics:
-        """Check the one-step prediction errors."""
-        return diagnose(self._get("innovations"), self.failed)
+        """The checks of the prediction errors. Their grave findings make a `poor fit`."""
+        status = self._status
+        if not self._info.complete:
+            self._flat("innovations")  # for its refusal
+        errors = self._errors()
+        if "innovations" not in errors:
+            raise AttributeError(f"This result of {self._info.method} has no prediction errors.")
+        return diagnose(self._checks(errors), errors["innovations"], status, self._info.batch)
 
     def plot(self, series: int | tuple[int, ...] = 0, *, title: str | None = None) -> Figure:
         """A matplotlib figure of one series: the data, the states, and the unknowns over time."""
@@ -89,8 +96,14 @@ class Result(Record):
 
         return plot_pairs(self, names, series_index(series, self._info.batch))
 
+    def _verdict(self) -> list[str]:
+        with suppress(AttributeError, ValueError):  # its errors were not stored
+            if self._info.kind == "filtered" and not self.failed.all():
+                return [f"Diagnostics: {self.diagnostics().verdict}"]
+        return []
+
     def __repr__(self) -> str:
-        return tables.describe(self)
+        return tables.describe(self, self._verdict())
 
     def _repr_html_(self) -> str:
-        return tables.describe_html(self)
+        return tables.describe_html(self, self._verdict())

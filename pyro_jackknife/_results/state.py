@@ -9,14 +9,35 @@ from torch import Tensor
 from .._data.dates import Calendar
 from .._data.rows import Position
 from .._model.fingerprint import Equations, Fingerprint
-from .._ops.nested import map_tensors
+from .._ops.nested import Tensors, map_tensors
+
+_RECENT = 200
+"""A stream is judged on about so many rows, or on all those of a longer run."""
+
+
+def with_errors(earlier: tuple[Tensors, ...], errors: Tensors) -> tuple[Tensors, ...]:
+    """What a stream keeps after a run. A short run's errors are not copied."""
+    rows = errors["innovations"].shape[1]
+    if rows > 2 * _RECENT:
+        errors = map_tensors(lambda v: v[:, -_RECENT:].clone(), errors)
+    if rows >= _RECENT:
+        return (errors,)
+    if len(earlier) * rows < _RECENT:
+        return (*earlier, errors)
+    return (*earlier[-(_RECENT // rows) :], errors)
+
+
+def joined_errors(runs: list[Tensors]) -> Tensors:
+    """Those that every run has."""
+    names = [name for name in runs[-1] if all(name in run for run in runs)]
+    return {name: torch.cat([run[name] for run in runs], 1) for name in names}
 
 
 @dataclass(eq=False, repr=False)
 class State:
     """All that an online method needs to go on. Pass it as `state=`, or store it with `save`.
 
-    It holds no history and no autograd graph.
+    It holds no autograd graph, and its size is bounded.
     """
 
     _identity: dict[str, object]
@@ -29,6 +50,8 @@ class State:
     _calendar: Calendar | None
     _equations: Equations | Fingerprint
     """By which a checkpoint knows its model."""
+    _errors: tuple[Tensors, ...] = ()
+    """The prediction errors of the latest runs, by which the next ones are judged too."""
 
     def _shaped(self, tensor: Tensor) -> Tensor:
         return tensor.expand(self._batch.numel()).reshape(self._batch)
@@ -49,6 +72,7 @@ class State:
             _position=map_tensors(fn, self._position),
             _log_likelihood=fn(self._log_likelihood),
             _carry=map_tensors(fn, self._carry),
+            _errors=map_tensors(fn, self._errors),
         )
 
     def _to(self, device: torch.device) -> "State":

@@ -108,7 +108,7 @@ def summary(result: Record, level: float) -> pd.DataFrame:
         ["not identified", "upper bound only"],
         "",
     )
-    table["status"] = np.repeat(words(result._findings.status), len(found))
+    table["status"] = np.repeat(words(result._status), len(found))
     return table if result._info.batch else table.droplevel("series")
 
 
@@ -134,7 +134,7 @@ def states(result: Record, level: float) -> pd.DataFrame:
 
 def _headline(result: Record) -> list[str]:
     info = result._info
-    tally = Counter(words(result._findings.status))
+    tally = Counter(words(result._status))
     status = ", ".join(f"{n} {word}" if info.batch else word for word, n in tally.most_common())
     series = f" of {info.batch.numel()} series" if info.batch else ""
     lines = [
@@ -143,13 +143,13 @@ def _headline(result: Record) -> list[str]:
     ]
     if info.calendar:
         lines.append(f"Times are in {info.calendar.unit}s, and rates are per {info.calendar.unit}.")
-    return lines + info.notes
+    return lines + result.notes
 
 
 def typical(result: Record) -> Record:
     """A population's own estimates, as the record of one series."""
     assert result._posterior.population is not None
-    found = result._findings
+    found = result._findings._replace(status=result._status)
     usable = ~result.failed.flatten()
     status = found.status[usable].mode().values if usable.any() else found.status[0]
     findings = Findings(found.log_likelihood.sum()[None], status[None], modes=found.modes)
@@ -169,13 +169,13 @@ def _table(result: Record) -> pd.DataFrame | None:
     return spread.rename_axis("across series", axis=1)
 
 
-def describe(result: Record) -> str:
+def describe(result: Record, more: list[str]) -> str:
     table = _table(result)
     shown = [] if table is None else [table.to_string(float_format="{:.4g}".format)]
-    return "\n".join(_headline(result) + shown)
+    return "\n".join(_headline(result) + more + shown)
 
 
-def describe_html(result: Record) -> str:
+def describe_html(result: Record, more: list[str]) -> str:
     table = _table(result)
     shown = "" if table is None else table.to_html(float_format="{:.4g}".format)
-    return f"<p>{'<br>'.join(map(html.escape, _headline(result)))}</p>{shown}"
+    return f"<p>{'<br>'.join(map(html.escape, _headline(result) + more))}</p>{shown}"

@@ -161,9 +161,11 @@ def _numbers(report: Report) -> str:
 def _check(report: Report) -> list[str]:
     """The diagnostics, how close the predictions are, and where they are least so."""
     result, names = report.result, report.table.names
-    if "innovations" not in result._history:
+    try:
+        checks = result.diagnostics()
+    except AttributeError:  # the readings have no mean, or were not filtered
         return []
-    checks, y = result.diagnostics(), report.table.y
+    y = report.table.y
     lines = ["", f"Check of the prediction errors: {checks.verdict}"]
     if len(names) <= _LISTED:
         return lines

@@ -29,7 +29,7 @@ from ..._results.record import Record
 from ..handover import HandingOver, Handover, Successor
 from .members import GROUPS
 from .online import Online
-from .report import check_noise_levels, fit_of, remarks
+from .report import check_noise_levels, drift_scores, fit_of, remarks
 from .schedule import Progress, Schedule
 from .settling import Watch, settled_rows
 from .tuning import Tuning
@@ -39,6 +39,7 @@ _STEP_NAMES = {
     "cov": ("factor",),
     "param_history": ("param_history", "param_std"),
     "prior": ("prior_mean", "prior_factor"),
+    "some_prior": ("prior_mean", "prior_factor"),
 }
 """The online step's names for some of the history."""
 
@@ -165,6 +166,9 @@ class JackknifeFilter(HandingOver, Settings):
         progress = schedule.run()
         log = schedule.log
         history = log.history
+        scores = history.pop("scores")
+        if not (self.drifting or self.forgetting):
+            history["scores"] = drift_scores(schedule, progress, scores)
         readings = tally(problem.each_rows().y, earlier and earlier.readings)
         fit, biased = fit_of(schedule, progress, readings)
         handover = self._earlier(problem)
@@ -185,7 +189,7 @@ class JackknifeFilter(HandingOver, Settings):
             fixed=self._noise(problem, fit.posterior),
             revised=log.revised,
         )
-        evidence = Evidence(readings, progress.carry.log_likelihood, progress.misfit)
+        evidence = Evidence(readings, progress.carry.log_likelihood)
         outcome = self._judged(problem, fit, outcome, evidence)
         return remarks(schedule, progress, biased, outcome), settled
 

@@ -46,6 +46,7 @@ def online_pass(
         problem, step, (carry, window.rows, p), len(series), Effort(stiff=stiff)
     )
     terms = Terms(outputs.pop("gradient"), outputs.pop("information"))
+    outputs["scores"] = terms.gradient
     skew = posterior_skew(step.filter, refit.skew[series], step.filter.layout.public.size)
     if skew is not None and "param_history" in outputs:
         outputs["param_skew"] = skew[:, None].expand_as(outputs["param_history"])

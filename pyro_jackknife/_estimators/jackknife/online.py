@@ -18,7 +18,7 @@ from ..._model.layout import Auxiliary, ParameterLayout
 from ..._model.system import Parameters, System
 from ..._ops.derivatives import identity
 from ..._ops.factors import cholesky, row_norms, solve_lower, standard_errors, triangularize
-from ..._ops.gaussian import LASTING, gate_decision
+from ..._ops.gaussian import LASTING, jointly_beyond, surprise_runs
 from ..._ops.nested import Tensors
 from .tuning import Tuning
 
@@ -144,7 +144,10 @@ class Online:
             return now
         square = term.found.known @ term.found.known
         count = (row.y == row.y).to(now.psi.dtype).sum()
-        surprises = gate_decision(square, count, now.surprises, self.tuning.beyond_doubt)[1]
+        beyond = (
+            jointly_beyond(square, count, self.tuning.beyond_doubt) | (term.found.skipped > 0).any()
+        )
+        surprises = surprise_runs(now.surprises, beyond, count > 0)
         walk = self.filter.layout.log_variances(now.psi, Auxiliary.WALK)
         reset = walk & (surprises * p.adapt >= LASTING)
         psi = torch.where(reset, torch.maximum(p.penalty.center, now.psi), now.psi)

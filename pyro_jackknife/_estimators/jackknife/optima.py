@@ -12,7 +12,7 @@ from ..._ops.batches import select
 from ..._ops.factors import diagonal, scaled_inverse
 from ..._ops.least_squares import REJECTED
 from ..._ops.nested import map_tensors
-from ..._results.diagnostics import Z95
+from ..._results.checks import Z95
 from .tuning import Tuning
 
 UNDECIDED = Z95**2 / 2

@@ -10,12 +10,14 @@ from ..._errors import FilterWarning, warn
 from ..._fitting.curvature import DETERMINED
 from ..._fitting.delta import Delta
 from ..._fitting.identifiability import Curvature
+from ..._fitting.objective import Objective
 from ..._fitting.readings import Tally
 from ..._fitting.search import mode_table
-from ..._fitting.verdict import Marks, counted, named
+from ..._fitting.verdict import Marks, counted, named, parameter_scores
 from ..._model.layout import Auxiliary
 from ..._ops.batches import series_label
 from ..._ops.factors import diagonal, inflated, symmetric_factor
+from ..._results.checks import change
 from ..._results.posterior import Posterior
 from ..._status import Status, has_failed
 from ..base import Fit
@@ -85,6 +87,29 @@ def fit_of(schedule: Schedule, progress: Progress, readings: Tally) -> tuple[Fit
         modes=mode_table(layout, optima, refit.optima.cost, refit.optima.distinct),
     )
     return fit, (bias > 1).any(1)
+
+
+def drift_scores(schedule: Schedule, progress: Progress, gradients: Tensor) -> Tensor:
+    """The rows' scores, from the `gradients` of the online steps.
+
+    Those steps follow a drift, and so hide part of it. A series that hints at one is scored again
+    at its final estimates, if all its rows are at hand.
+    """
+    problem = schedule.problem
+    scores = parameter_scores(problem, schedule.estimands, gradients)
+    if schedule.earlier is not None or scores.isnan().all():
+        return scores
+    hinted = change(scores, scores=True).chance.amin(1) < schedule.options._tuning.hint
+    series = (hinted & ~progress.carry.fault.happened).nonzero()[:, 0]
+    if not len(series):
+        return scores
+    refit = progress.refit
+    given = (schedule.rows, problem.p, refit.penalty, refit.effort)
+    psi = progress.carry.belief.psi[series]
+    again = Objective(problem, schedule.summing, *given).history(psi, series, "scores").outputs
+    return scores.index_copy(
+        0, series, parameter_scores(problem, schedule.estimands, again["scores"])
+    )
 
 
 def remarks(schedule: Schedule, progress: Progress, biased: Tensor, outcome: Outcome) -> Outcome:

@@ -20,7 +20,6 @@ from ..._data.rows import Row, window
 from ..._driver.problem import Problem
 from ..._fitting.derivatives import At
 from ..._fitting.diffuse import diffuse
-from ..._fitting.misfit import Misfit, misfit
 from ..._fitting.objective import Objective
 from ..._fitting.readings import varied
 from ..._fitting.summing import Summing
@@ -30,11 +29,12 @@ from ..._ops.batches import put, select
 from ..._ops.factors import diagonal, scaled_inverse, standard_errors
 from ..._ops.nested import map_tensors
 from ..._progress import progress
-from ..._results.diagnostics import Z95
+from ..._results.checks import Z95
 from ..._results.record import AT_ONCE
 from .bias import Bias, linearises
 from .log import Log, Pass, online_pass
 from .members import Terms, add_terms, empty_groups, member_cov
+from .misfit import Misfit, misfit
 from .online import Estimating, Online, lost, start_refuted
 from .refit import Given, Refit, Refitter
 from .timing import Timetable, begun, burning_in, rows_to_reach, timetable
@@ -218,8 +218,7 @@ class Schedule:
     def _reported(self, now: Progress, found: Pass, earlier: Misfit | None) -> Progress:
         """With a pass's rows in the history, and their errors added to the `earlier` ones."""
         self.log.write(found)
-        rows = found.window.real.sum(1)
-        sums = misfit(found.outputs["innovations"], self.options.gate, earlier, rows)
+        sums = misfit(found.outputs["innovations"], earlier)
         return now._replace(misfit=put(now.misfit, found.series, sums))
 
     def _advance(

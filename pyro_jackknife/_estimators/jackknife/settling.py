@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._ops.batches import choose
-from ..._results.diagnostics import LAGS, portmanteau
+from ..._results.checks import LAGS, portmanteau
 
 _RECENT = 100
 """Each test looks back over so many rows, and none comes before twice as many. Their mean square

@@ -70,6 +70,8 @@ class Tuning(NamedTuple):
     """The log-likelihood that the cubature rule may lose on each reading. A bias costs far less."""
 
     # The verdict.
+    hint: float = 0.1
+    """The p-value of a drift from which it is worth one more pass over the rows."""
     overflowed: float = 1e-40
     """No data leave so small a share of a prior's variance: the sensitivities have exploded."""
     at_bound: float = 0.01

@@ -30,7 +30,7 @@ from ..._ops.batches import put, select
 from ..._ops.factors import diagonal, scaled_inverse, standard_errors
 from ..._ops.least_squares import Minimum
 from ..._ops.nested import map_tensors
-from ..._results.diagnostics import Z95
+from ..._results.checks import Z95
 from .tuning import Tuning
 
 

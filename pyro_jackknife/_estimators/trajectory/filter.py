@@ -15,11 +15,13 @@ from ..._fitting.derivatives import noise_free
 from ..._fitting.identifiability import Curvature
 from ..._fitting.penalty import quadratic
 from ..._fitting.readings import tally
-from ..._fitting.verdict import Evidence, require_unknowns
+from ..._fitting.verdict import Evidence, counted, require_unknowns
 from ..._model.layout import ParameterLayout
 from ..._ops.factors import scaled_inverse
 from ..._ops.nested import Tensors, map_tensors
 from ..._progress import progress
+from ..._results.checks import Cause, Checks
+from ..._results.diagnostics import PROCESS_NOISE
 from ..._results.posterior import Posterior
 from ..._results.record import Record
 from ..._status import Status
@@ -121,8 +123,11 @@ class TrajectoryJackknifeFilter(HandingOver, TrajectoryMethod):
         best, index = run.likeliest(lanes)
         scale = torch.full_like(best.first, torch.inf)
         scale[:, run.places] = best.scale[:, n:]
+        # Its innovations allow for a Q of its own making, but its estimates do not.
+        noisy = Checks.of(residuals[index], None, False).grave(True)[:, Cause.CORRELATED].any(1)
         fit = fit._replace(
-            findings={Status.UNFITTED: best.fitted == 0},
+            findings={Status.UNFITTED: best.fitted == 0, Status.POOR_FIT: noisy},
+            cautions=fit.cautions + counted(noisy, f"In {{}} series {PROCESS_NOISE}"),
             curvature=Curvature(
                 scaled_inverse(fit.posterior.cov), quadratic(best.first, scale), True
             ),
@@ -140,7 +145,7 @@ class TrajectoryJackknifeFilter(HandingOver, TrajectoryMethod):
         )
         # The window's likelihood is that of noise about a constant, taken on its residuals.
         score = tally(residuals[index]).constant_score
-        evidence = Evidence(tally(window.y), score, residuals=residuals[index])
+        evidence = Evidence(tally(window.y), score)
         return self._judged(problem, fit, outcome, evidence), history["agreed"] >= _AGREEMENT
 
     def _carry_kind(self, problem: Problem) -> Any:
