@@ -25,6 +25,8 @@ from jax.experimental.ode import odeint  # noqa: E402
 from numpyro.infer import NUTS, init_to_value  # noqa: E402
 
 WARMUP, DRAWS = 500, 4000 if TUNED else 500
+STOCK = {"rtol": 1e-6, "atol": 1e-5, "mxstep": 1000}
+"""As in NumPyro's own example of this model."""
 FILE = Path(__file__).parents[2] / "shared" / "data" / "posteriordb.json"
 
 
@@ -50,7 +52,7 @@ def pelts(y):
         later = jax.lax.scan(lambda x, _: year(x, rates), start, length=len(y) - 1)[1]
         path = jnp.concatenate([start[None], later])
     else:
-        path = odeint(slope, start, jnp.arange(float(len(y))), rates, rtol=1e-6, atol=1e-5)
+        path = odeint(slope, start, jnp.arange(float(len(y))), rates, **STOCK)
     numpyro.sample("y", dist.LogNormal(jnp.log(path), sigma), obs=y)
 
 

@@ -31,6 +31,11 @@ class Status(IntEnum):
     )
     UNDEFINED = 9, "diverged", "the predicted observation or its noise is not finite"
     UNFITTED = 10, "diverged", "could not be fitted from any start; check the model's guesses"
+    OUTLYING = (
+        11,
+        "impossible",
+        "lies far outside the population, and was left out; check its readings and their unit",
+    )
 
 
 def has_failed(status: Tensor) -> Tensor:

@@ -12,8 +12,13 @@ from .._model.base import StateSpaceModel, outputs_of
 from .._ops.batches import on_host
 from .._ops.nested import map_tensors
 from .dates import Calendar, calendar_of, is_dated
-from .events import Events, EventTable, read_events
-from .labels import at_dates, in_order, own_times
+from .events import Events, EventTable, read_events, snapped
+from .labels import at_dates, in_order, in_rows_of, own_times
+
+_SINGLE = 2.0**-23
+"""Times in float32 that differ by a last bit are equal. More would merge distinct ones."""
+_DOUBLE = 2.0**-46
+"""In float64 there is room for the 64 last bits that a running sum may gather."""
 
 
 @dataclass(frozen=True)
@@ -21,8 +26,8 @@ class Inputs:
     """Inputs on a time grid of their own. Integration stops at each of their times.
 
     `times` is `(K,)` and `values` is `(*batch, K, k)`, or `(K,)` for one input. Between its
-    times a value is held, or with `interpolation="linear"` joined to the next. Outside them the
-    nearest value holds, except that a stream or a forecast goes on from its last input.
+    times a value is held, or with `interpolation="linear"` joined to the next. After them the
+    last value holds. They begin when the run does; a stream or a forecast goes on from its last.
     """
 
     times: Times
@@ -54,7 +59,12 @@ def _remarks(readings: Readings, y: Tensor, names: tuple[str, ...]) -> Tensor:
     """Each reading's standard error, and then -1, 0 or 1 for its side of the limit."""
     parts = []
     for name in ("std", "below", "above"):
-        value = _numbers(name, in_order(getattr(readings, name), names), y.device).detach()
+        value = in_rows_of(name, getattr(readings, name), readings.y)
+        if hasattr(value, "columns") and set(value.columns) == set(
+            getattr(readings.y, "columns", ())
+        ):
+            value = value[list(readings.y.columns)]  # type: ignore[union-attr]
+        value = _numbers(name, in_order(value, names), y.device).detach()
         try:
             value = value[..., None] if len(readings.shape) < y.dim() else value
             parts.append(value.expand_as(y).where(~y.isnan(), 0.0))
@@ -146,6 +156,8 @@ class Data:
     events: EventTable | None = None
     remarks: Tensor | None = None
     """From a `Readings`, `(*batch, T, 2 m)`."""
+    precision: float = 0.0
+    """The relative round-off of the times, as they were given."""
 
     @property
     def batch_shapes(self) -> dict[str, torch.Size]:
@@ -189,6 +201,8 @@ def read_data(
     observed, device = outputs_of(model), device or device_of(y, times)
     if times is None and type(y) is not Tensor:
         times = own_times(in_order(y, observed))
+    given = (times, start_time, getattr(events, "times", None), getattr(inputs, "times", None))
+    single = any(str(getattr(v, "dtype", "")).endswith("float32") for v in given)
     if is_dated(times):
         calendar, inputs = calendar_of(times, calendar, start_time), at_dates(inputs, times)
     if times is not None:
@@ -211,6 +225,7 @@ def read_data(
         if None not in labels and set(labels) != set(observed):
             data.columns = [str(label) for label in labels]
     data.calendar = calendar
+    data.precision = _SINGLE if single else _DOUBLE
     data.remarks = None if readings is None else _remarks(readings, data.y, observed)
     if times is not None:
         data.padded = _check_times(times, data.y)
@@ -224,6 +239,8 @@ def read_data(
         if not data.start_time.isfinite().all():
             raise ValueError("`start_time` must be finite.")
     _read_inputs(data, inputs, tuple(model.inputs))
+    if data.input_times is not None and times is not None and times.dim() == 1:
+        data.input_times = snapped(data.input_times[None], times[None], data.precision)[0]
     if events is not None:
         data.events = read_events(
             events, lambda name, v: _numbers(name, v, data.y.device, calendar)

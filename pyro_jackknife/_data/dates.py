@@ -1,11 +1,10 @@
 """Dates and a table's labels, as the numbers that the rest of the library works in."""
 
 import re
+from datetime import timezone, tzinfo
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-
-from .._errors import DataWarning, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,8 +42,9 @@ class Calendar(NamedTuple):
     def dates(self, times: np.ndarray) -> "pd.DatetimeIndex":
         import pandas as pd
 
-        offsets = pd.to_timedelta(times * TIME_UNITS[self.unit], unit="s").round("us")
-        dates = pd.Timestamp(self.origin) + offsets
+        # Nanoseconds, which pandas would use, reach only 292 years.
+        offsets = np.round(times * TIME_UNITS[self.unit] * 1e6).astype("timedelta64[us]")
+        dates = pd.Timestamp(self.origin).as_unit("us") + pd.TimedeltaIndex(offsets)
         return dates.tz_convert(self.zone) if self.zone else dates
 
 
@@ -61,6 +61,18 @@ def is_dated(values: object) -> bool:
     return getattr(getattr(values, "dtype", None), "kind", "") == "M"
 
 
+def _zone_name(zone: tzinfo | None) -> str | None:
+    """One that pandas can read back, wherever the database of zones lies."""
+    if zone is None:
+        return None
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    path = getattr(zone, "_filename", "")
+    if name or path:
+        return name or f"dateutil/{path.rpartition('zoneinfo/')[2]}"
+    offset = zone.utcoffset(None)
+    return "tzlocal()" if offset is None else str(timezone(offset))
+
+
 def calendar_of(dates: object, earlier: Calendar | None = None, start: Any = None) -> Calendar:
     """`earlier` is that of a stream to continue, and `start` its `start_time`."""
     import pandas as pd
@@ -68,7 +80,7 @@ def calendar_of(dates: object, earlier: Calendar | None = None, start: Any = Non
     if earlier is not None and earlier.settled:
         return earlier
     index = pd.DatetimeIndex(dates).dropna()
-    first = earlier or Calendar(index[0].isoformat(), "day", index.tz and str(index.tz), False)
+    first = earlier or Calendar(index[0].isoformat(), "day", _zone_name(index.tz), False)
     gaps = (index[1:] - index[:-1]).total_seconds()
     if not len(gaps):
         before = pd.Timestamp(start if hasattr(start, "isoformat") else first.origin)
@@ -89,18 +101,27 @@ def as_dates(index: Any) -> Any:
 
 
 def index_times(index: Any) -> "pd.Index | None":
-    """A pandas index, if it holds periods, dates or durations."""
+    """A pandas index, if it holds times: periods, dates, durations, or numbers that rise.
+
+    pandas' default does not, and nor do whole numbers in no order, as sorting leaves them.
+    """
     index = as_dates(index)
-    if index.dtype.kind == "O" and len(index) and _DATE.match(str(index[0])):
-        warn(
-            "The index of `y` is text, and the times are 0, 1, 2, ... If it holds dates, convert "
-            "it with pd.to_datetime.",
-            DataWarning,
+    kind = index.dtype.kind
+    if kind == "O" and len(index) and _DATE.match(str(index[0])):
+        raise ValueError(
+            f"The index of `y` is text such as {index[0]!r}, which can be read in several ways. "
+            "Convert it with pd.to_datetime, or give times=."
         )
-    if index.dtype.kind in "fiu" and (np.diff(index) != 1).any():
-        warn(
-            "The index of `y` is not used, and the times are 0, 1, 2, ... If it holds the times, "
-            "give times=y.index.",
-            DataWarning,
+    if kind not in "fiu":
+        return index if kind in "Mm" else None
+    if np.array_equal(index, np.arange(len(index))):
+        return None
+    steps = np.diff(index.to_numpy(float))
+    if kind != "f" and len(steps) and ((steps < 0).any() == (steps > 0).any()):
+        return None
+    if (steps < 0).any():
+        raise ValueError(
+            "The index of `y` falls. If it holds the times, sort the rows by it; if not, give "
+            "times=."
         )
-    return index if index.dtype.kind in "Mm" else None
+    return index

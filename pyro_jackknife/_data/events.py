@@ -75,22 +75,57 @@ def only(events: EventTable, wanted: Tensor) -> EventTable:
     return EventTable(*(gather_steps(v, order) for v in (times, *events[1:])))
 
 
+def snapped(times: Tensor, rows: Tensor, precision: float) -> Tensor:
+    """Each of `times` `(series, E)` at the row's time from which only round-off parts it."""
+    count = max(len(times), len(rows))
+    plain, rows = for_each((times.detach(), rows.nan_to_num(torch.inf)), count)
+    slack = precision * plain.abs()
+    places = torch.searchsorted(rows.contiguous(), (plain - slack).nan_to_num().contiguous())
+    nearest = rows.gather(1, places.clamp(max=rows.shape[1] - 1))
+    moved = ((nearest - plain).abs() <= slack) & (nearest != plain)
+    return (times - plain + nearest).where(moved, times) if moved.any() else times
+
+
 def before(events: EventTable, time: Tensor) -> Tensor:
     """Which events precede a reading at a time `(series, 1)`."""
     return (events.times < time) | (events.times == time) & (events.first > 0)
 
 
-def resumed(
-    new: EventTable | None, waiting: EventTable | None, stopped: Tensor, latest: Tensor | None
-) -> EventTable | None:
-    """The events ahead of a stream. One that is given again replaces the one that was waiting.
+def _among(events: EventTable, others: EventTable) -> Tensor:
+    """Which of the `events` are also among the `others`."""
+    same = events.times[:, :, None] == others.times[:, None]
+    return (same & (events.values[:, :, None] == others.values[:, None]).all(3)).any(2)
 
-    `latest` is the time of the last event that it has taken in.
-    """
+
+def joined(first: EventTable | None, second: EventTable) -> EventTable:
+    if first is None:
+        return second
+    both = EventTable(*map(join, first, second))
+    return only(for_each(both, max(map(len, both))), ~both.times.isnan())
+
+
+class Reached(NamedTuple):
+    """The events that a stream has taken in."""
+
+    unrecorded: Tensor
+    """Of those up to this time it holds no record."""
+    events: EventTable | None = None
+
+
+def resumed(
+    new: EventTable | None, waiting: EventTable | None, stopped: Tensor, reached: Reached | None
+) -> EventTable | None:
+    """The events ahead of a stream. One that is given again replaces the one that was waiting."""
     if new is None:
         return waiting
+    if waiting is not None and waiting.values.shape[-1] != new.values.shape[-1]:
+        raise ValueError("`events` must have as many values in each as earlier in the stream.")
     past = before(new, stopped[:, None])
-    if (past & ~(new.times <= (-torch.inf if latest is None else latest[:, None]))).any():
+    missed = past
+    if reached is not None:
+        missed = missed & (new.times > reached.unrecorded[:, None])
+        missed = missed if reached.events is None else missed & ~_among(new, reached.events)
+    if missed.any():
         raise ValueError(
             "An event lies before the time at which `state` stopped, and the stream has not had "
             "it. Give each event no later than with the first reading after it."
@@ -98,8 +133,5 @@ def resumed(
     new = only(new, ~past & ~new.times.isnan())
     if waiting is None:
         return new
-    if waiting.values.shape[-1] != new.values.shape[-1]:
-        raise ValueError("`events` must have as many values in each as earlier in the stream.")
     again = (waiting.times[:, :, None] == new.times[:, None]).any(2)
-    both = EventTable(*map(join, only(waiting, ~again & ~waiting.times.isnan()), new))
-    return only(for_each(both, max(map(len, both))), ~both.times.isnan())
+    return joined(only(waiting, ~again & ~waiting.times.isnan()), new)

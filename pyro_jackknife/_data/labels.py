@@ -4,7 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from .._errors import DataWarning, warn
+import numpy as np
+
 from .dates import as_dates, index_times, is_dated
 
 WELL = re.compile(r"([A-P])(0?[1-9]|1\d|2[0-4])")
@@ -31,7 +32,7 @@ def row_in_order(value: Any, names: tuple[str, ...]) -> Any:
 
 
 def own_times(y: Any) -> Any:
-    """The dates or durations that label the rows of a pandas or xarray object, if any do."""
+    """The times that label the rows of a pandas or xarray object, if any do."""
     if hasattr(y, "iloc"):
         return index_times(y.index)
     if hasattr(y, "coords") and (axis := y.dims[-min(y.ndim, 2)]) in y.indexes:
@@ -49,9 +50,26 @@ def at_dates(inputs: Any, dates: Any) -> Any:
     if places is not None and (places >= 0).all():
         return inputs.iloc[places]
     if list(own) != list(dates):
-        warn(
-            "The dates of `inputs` are not those of `y`, so its rows are used in their order. To "
-            "go by its dates, give pj.Inputs(inputs.index, inputs).",
-            DataWarning,
+        raise ValueError(
+            "The dates of `inputs` are not those of `y`. To go by its own dates, give "
+            "pj.Inputs(inputs.index, inputs); to take its rows in their order, inputs.to_numpy()."
         )
     return inputs
+
+
+def in_rows_of(name: str, value: Any, y: Any) -> Any:
+    """A pandas or xarray object that goes with the readings `y`, in the order of their labels."""
+    if hasattr(value, "coords") and hasattr(y, "coords"):
+        own = {axis: y.indexes[axis] for axis in value.indexes if axis in y.indexes}
+        return value.sel({k: v for k, v in own.items() if not v.equals(value.indexes[k])})
+    if not (hasattr(value, "iloc") and hasattr(y, "iloc")) or value.index.equals(y.index):
+        return value
+    if np.array_equal(value.index, np.arange(len(y))) and y.index.dtype.kind not in "iu":
+        return value
+    places = value.index.get_indexer(y.index) if value.index.is_unique else np.array([-1])
+    if (places < 0).any():
+        raise ValueError(
+            f"The index of `{name}` is not that of `y`. Give it the same labels, or to take its "
+            f"rows in their order, give {name}.to_numpy()."
+        )
+    return value.iloc[places]

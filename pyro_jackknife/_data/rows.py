@@ -6,11 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import DataWarning, warn
 from .._ops.batches import as_series, for_each, from_host, gather_steps, join, on_host
 from .._ops.nested import Tensors, map_tensors
 from .data import Data
-from .events import EventTable, resumed
+from .events import EventTable, Reached, joined, resumed, snapped
 from .insertion import Timeline, in_steps, with_asked, with_events, with_inputs, with_restarts
 
 _UNEVEN = 0.2
@@ -91,8 +90,7 @@ class Position(NamedTuple):
     input: Tensor | None = None
     waiting: EventTable | None = None
     """The events that it has been given and has not reached."""
-    latest: Tensor | None = None
-    """The time of the last event that it has reached."""
+    reached: Reached | None = None
 
 
 class Stepping(NamedTuple):
@@ -151,10 +149,32 @@ def check_spacing(rows: Row, interval: float | None) -> None:
     if interval is not None or len(gaps) < 2 or np.ptp(gaps) <= _UNEVEN * gaps.mean():
         return
     if (usual_interval(rows).isnan() & (rows.moves > 0).any(1)).any():
-        warn(
+        raise ValueError(
             "The times are unevenly spaced, but `transition` takes one step for each row. If a "
-            "step takes a fixed time, declare it on the model as `transition_interval`.",
-            DataWarning,
+            "step takes a fixed time, declare it on the model as `transition_interval`. If each "
+            "row is one step, as trading days are, give times=range(len(y))."
+        )
+
+
+def check_inputs(data: Data, batch: torch.Size, rows: Row) -> None:
+    """Inputs on their own grid must cover the start, and say nothing of a time before it."""
+    assert data.input_times is not None and data.inputs is not None
+    grid = data.input_times
+    origin = rows.since[:, :1]
+    slack = data.precision * origin.abs()
+    if (grid[0] > origin + slack).any():
+        raise ValueError(
+            f"The inputs begin at {float(grid[0]):g}, and the run at {float(origin.min()):g}. Give "
+            "them a value at its start: zero, if nothing ran before."
+        )
+    acting = (as_series(data.inputs, batch, 2) != 0).any(2)
+    if data.interpolation == "linear":
+        acting = acting | torch.nn.functional.pad(acting[:, 1:], (0, 1))
+    if data.start_time is None and (acting & (grid < origin - slack)).any():
+        raise ValueError(
+            f"The inputs begin at {float(grid[0]):g}, before the first reading at "
+            f"{float(origin.max()):g}. Give `start_time`, at which the initial state holds: the "
+            "first if they act on it, or the second if not."
         )
 
 
@@ -239,14 +259,27 @@ def _drive(
     return join(first, gather_steps(u, from_host(last, u.device))).nan_to_num()
 
 
-def _events(data: Data, batch: torch.Size, position: Position | None) -> EventTable | None:
+def _events(
+    data: Data, batch: torch.Size, position: Position | None, times: Tensor
+) -> EventTable | None:
     """With one axis of series, and with those that a stream was waiting for."""
     new = data.events and EventTable(
         *(as_series(v, batch, rank) for v, rank in zip(data.events, (1, 2, 1), strict=True))
     )
-    if position is None:
-        return new
-    return resumed(new, position.waiting, position.time, position.latest)
+
+    def at(events: EventTable | None, times: Tensor) -> EventTable | None:
+        if events is None:
+            return None
+        own = snapped(events.times, times, data.precision)
+        return for_each(events._replace(times=own), len(own))
+
+    if data.start_time is not None:
+        new = at(new, as_series(data.start_time, batch, 0)[:, None])
+    if position is not None:
+        earlier = position.reached and position.reached.events
+        new = at(at(new, earlier.times) if earlier else new, position.time[:, None])
+        new = resumed(new, position.waiting, position.time, position.reached)
+    return at(new, times)
 
 
 def _marked(rows: Row, line: Timeline, events: EventTable, stepping: Stepping, own: Tensor) -> Row:
@@ -298,7 +331,8 @@ def make_rows(
     else:
         begin = np.zeros(1) if position is None else np.nan_to_num(on_host(position.time) + 1)
         given = from_host(begin[:, None] + np.arange(y.shape[1]), device)
-    times, line, events = on_host(given), Timeline(given), _events(data, batch, position)
+    times, line = on_host(given), Timeline(given)
+    events = _events(data, batch, position, given)
     first = times[:, :1]
     if events is not None:
         earliest = np.fmin.reduce(on_host(events.times), 1, keepdims=True)
@@ -324,11 +358,10 @@ def make_rows(
     if stepping.accumulates:
         rows = rows._replace(restarts=_restarts(rows, line, stepping, from_host(before, device)))
     if events is not None:
-        rows, latest = _marked(rows, line, events, stepping, given), events.times.detach()
-        latest = latest.nan_to_num(-torch.inf).amax(1)
-        if position is not None and position.latest is not None:
-            latest = latest.maximum(position.latest)
-        end = end._replace(waiting=map_tensors(Tensor.detach, later), latest=latest)
+        rows = _marked(rows, line, events, stepping, given)
+        had = position and position.reached or Reached(torch.full_like(given[:1, 0], -torch.inf))
+        had = had._replace(events=joined(had.events, map_tensors(Tensor.detach, events)))
+        end = end._replace(waiting=map_tensors(Tensor.detach, later), reached=had)
     if data.inputs is not None:
         u = as_series(data.inputs, batch, 2)
         if own is not None and data.input_times is None:  # each holds until the next reading

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -36,7 +36,7 @@ class Algorithm:
         raise NotImplementedError
 
     def _smooth(self, problem: Problem, result: Record) -> Tensors:
-        """The history of the states, given all the rows."""
+        """The history of the states, given all the rows. `"poor"` marks those not to be trusted."""
         raise NotImplementedError
 
     def _paths(self, problem: Problem, result: Record, count: int, seed: int | None) -> Tensor:
@@ -70,7 +70,8 @@ class Algorithm:
 
     def _objections(self, problem: Problem, result: Record) -> dict[str, Tensor]:
         """What makes a poor fit, beside the errors: the series that each piece of advice is for."""
-        return {}
+        inner = self._likelihood()
+        return {} if inner is self else inner._objections(problem, result)
 
     def _carry_of(self, problem: Problem, state: State) -> Any:
         if not isinstance(state._carry, dict):
@@ -129,6 +130,11 @@ class Algorithm:
         return False
 
     @property
+    def _crosses(self) -> bool:
+        """Whether it gives an unset covariance cross terms of its own accord."""
+        return False
+
+    @property
     def _held_names(self) -> tuple[str, ...]:
         """The entries of `params` that it takes for itself, as `Problem.held`."""
         return ()
@@ -155,6 +161,7 @@ def identity_of(method: Algorithm, problem: Problem) -> dict[str, object]:
         "unknowns": [[name, v.block.size] for name, v in problem.estimands.items()],
         "members": method._samples,
         **({"readings": "pj.Readings"} if problem.system.remarked else {}),
+        **({"crossed": list(problem.crossed)} if problem.crossed else {}),
         **{k: list(v) if isinstance(v, tuple) else v for k, v in options.items()},
     }
 
@@ -167,8 +174,14 @@ def pose_for(
     *,
     batch: torch.Size = torch.Size(),
     validate: bool = True,
+    crossed: tuple[str, ...] = (),
 ) -> Problem:
+    """`crossed` names the unset covariances that get cross terms. A stream keeps its own."""
     settings, needs = method._settings, method._needs
+    if state is not None and method._crosses:
+        crossed = tuple(cast(list[str], state._identity.get("crossed", ())))
+    needs = needs._replace(correlated=crossed) if crossed else needs
+    given = params
     if data.remarks is not None:
         std, side = data.remarks.chunk(2, -1)
         used = {"std": std.any(), "below": (side < 0).any(), "above": (side > 0).any()}
@@ -188,6 +201,8 @@ def pose_for(
         params = {k: v for k, v in params.items() if k not in held}
     problem = pose(settings, needs, data, params, state, batch=batch, validate=validate)
     problem.held = held
+    problem.params = given
+    problem.crossed = crossed
     problem = method._prepare(problem)
     if problem.state is not None:
         problem.state._check(identity_of(method, problem))

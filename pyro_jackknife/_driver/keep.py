@@ -1,6 +1,7 @@
 """Which history a run stores, and whether it will fit in memory."""
 
 import os
+import sys
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
@@ -62,7 +63,7 @@ def kept_history(history: Tensors, keep: frozenset[str]) -> Tensors:
 
 
 def memory_limit(device: torch.device = CPU) -> float:
-    """The bytes at hand: `PYRO_JACKKNIFE_MEMORY`, or the device's, machine's or container's."""
+    """The bytes at hand: `PYRO_JACKKNIFE_MEMORY`, or the least of the system's limits."""
     if "PYRO_JACKKNIFE_MEMORY" in os.environ:
         return float(os.environ["PYRO_JACKKNIFE_MEMORY"])
     if device.type == "cuda":  # what torch holds and does not use is at hand too
@@ -76,16 +77,36 @@ def memory_limit(device: torch.device = CPU) -> float:
     group = Path("/sys/fs/cgroup/memory.max")
     if group.exists() and (text := group.read_text().strip()).isdigit():
         limits.append(float(text))
+    if sys.platform == "linux":
+        import resource
+
+        space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if space != resource.RLIM_INFINITY:
+            mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+            limits.append(float(space - mapped))
     return min(limits, default=float("inf"))
+
+
+def check_room(numbers: float, what: str, remedy: str, device: torch.device = CPU) -> None:
+    """Refuse so many numbers, if they cannot fit."""
+    if numbers > _TRIFLE and 8 * numbers > memory_limit(device):
+        raise MemoryError(
+            f"{what} would take {8 * numbers / 1e9:.3g} GB, and there are "
+            f"{memory_limit(device) / 1e9:.3g} GB. {remedy}"
+        )
 
 
 def check_members(members: int, numbers: int) -> None:
     """Refuse a jackknife ensemble that cannot fit, with so many numbers for each member."""
-    if (needed := 8 * members * numbers) > (limit := memory_limit()):
-        raise MemoryError(
-            f"{members} members would take {needed / 1e9:.3g} GB, and there are {limit / 1e9:.3g} "
-            "GB. Lower `members`: a few hundred give the intervals to a few percent."
-        )
+    remedy = "Lower `members`: a few hundred give the intervals to a few percent."
+    check_room(members * numbers, f"{members} members", remedy)
+
+
+def check_draws(problem: Problem, count: int, what: str, remedy: str) -> None:
+    """Refuse so many paths of each series, with their random numbers and their readings."""
+    width = problem.system.size + len(problem.system.observed)
+    numbers = _CARRIES * count * problem.count * (problem.rows.length + 1) * width
+    check_room(numbers, what, remedy, problem.device)
 
 
 def check_memory(problem: Problem, keep: frozenset[str], samples: int = 0) -> None:
@@ -94,6 +115,8 @@ def check_memory(problem: Problem, keep: frozenset[str], samples: int = 0) -> No
     steps = problem.count * problem.grid.times.shape[1]
     if steps * (n + m) * (n + m + samples) < _TRIFLE:
         return
+    remedy = "Use fewer particles or members."
+    check_room(4 * samples * (n + m), f"{samples} particles or members", remedy, problem.device)
     sizes = {
         "mean": n,
         "std": n,

@@ -12,9 +12,17 @@ from torch import Tensor
 
 from .._arguments import Params, elsewhere, names_of
 from .._data.data import Data, broadcast_batch
-from .._data.rows import Grid, Row, Stepping, check_spacing, check_steps, make_rows, usual_interval
+from .._data.rows import (
+    Grid,
+    Row,
+    Stepping,
+    check_inputs,
+    check_spacing,
+    check_steps,
+    make_rows,
+    usual_interval,
+)
 from .._engine import TINY_STEP, Recurrence, Scanned, scan
-from .._errors import FilterWarning, warn
 from .._integrate.loop import B, Budgeted, Carry, Fault, FilterStep, P, recurrence
 from .._integrate.switching import Effort, Filtered, scan_switching
 from .._model.base import COVARIANCES, StateSpaceModel
@@ -65,6 +73,10 @@ class Problem:
     stepping: Stepping
     held: Tensors = field(default_factory=dict)
     """The entries of `params` that are the method's own affair, and not the model's."""
+    params: Params | None = None
+    """As they were given."""
+    crossed: tuple[str, ...] = ()
+    """The unset covariances that were found to need cross terms."""
     state: State | None = None
     """Of the stream that is being continued."""
     carry: object = None
@@ -266,6 +278,7 @@ class Problem:
             stepping=stepping,
             batch=torch.Size([count, *self.batch]),
             held={},
+            crossed=(),
             streams=Streams(),
             state=None,
             carry=None,
@@ -308,11 +321,10 @@ def _check_diagonals(
         size, declared = len(values[name]), vars(model).get(name, getattr(type(model), name, None))
         scalar = isinstance(declared, int | float) or getattr(declared, "ndim", None) == 0
         if scalar and size > 1 and any(batch[-1:] == (size,) for batch in batches):
-            warn(
-                f"params[{name!r}] has {size} entries, and so has the batch. It is taken as a "
-                "diagonal that all series share: to say so, write torch.diag(r). For a variance "
-                f"r of each series, {per_series(size)}.",
-                FilterWarning,
+            raise ValueError(
+                f"params[{name!r}] has {size} entries, and so has the batch. For a diagonal that "
+                f"all series share, write torch.diag(r). For a variance r of each series, "
+                f"{per_series(size)}."
             )
 
 
@@ -350,7 +362,7 @@ def pose(
     system, constants, values, ranks, estimands = bind(
         settings.model, params, needs, solver, device, time if time == time else 0.0, validate
     )
-    if values:
+    if values and validate:
         _check_diagonals(settings.model, values, ranks, (batch, data.y.shape[:-2]))
     shapes = {f"params[{k!r}]": v.shape[: v.dim() - ranks[k]] for k, v in values.items()}
     shapes |= {"`state`": state._batch} if state else {"`batch`": batch}
@@ -382,6 +394,8 @@ def pose(
     step = None if interval is None else data.y.new_full((1,), interval)
     stepping = Stepping(discrete, bool(system.accumulators), step, remarked=system.remarked)
     rows, grid = make_rows(data, batch, position, stepping, dtype)
+    if validate and position is None and data.input_times is not None:
+        check_inputs(data, batch, rows)
     if timed and (validate or interval):
         check_spacing(rows, interval)
     model = settings.model

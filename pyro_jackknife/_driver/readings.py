@@ -1,5 +1,6 @@
 """Draw readings from their own law, given draws of the states and the unknowns."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -10,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from .._model.checks import defines
 from .._model.layout import ParameterLayout
-from .._model.system import Parameters
+from .._model.system import OBSERVATION_NOISE, Parameters
 from .._model.unknowns import ModelCopy, Unknown, find_unknowns, known_attribute
 from .._ops.batches import choose, for_each, select
 from .._ops.gaussian import color
@@ -88,6 +89,24 @@ def _gaussian(
     return found.unflatten(0, draws.shape[:2])
 
 
+def _defined(problem: Problem, cells: _Cells, layout: ParameterLayout, draws: Tensor) -> Tensor:
+    """At which draws the readings have a law. One with no moments, such as Cauchy's, always has."""
+    system = problem.system.untracked()
+    name = next(name for name in OBSERVATION_NOISE if name in system.trace)
+
+    def size(given: tuple[_Cells, Tensor]) -> Tensor:
+        (p, time, u), whole = given
+        p = p.given(layout.decode(whole[system.n :]))
+        mean = system.observe(p, time, whole[: system.n], u)
+        noise = system.call(name, p, whole[: system.n], t=time, u=u)
+        return mean.sum() + (noise.sqrt() if name == "observation_cov" else noise).sum()
+
+    given = (cells, draws.flatten(0, 1))
+    found = problem.apply(("defined", system, layout), size, given, len(given[1]))
+    sound = ~found.isnan().view(draws.shape[:2])
+    return sound if system.counts or sound.any() else ~sound
+
+
 def _drawn_in(draws: Tensor, defined: Callable[[Tensor], Tensor]) -> Tensor:
     """Move each draw at which the readings' law is not `defined` to the edge of where it is.
 
@@ -127,20 +146,17 @@ def draw_readings(
     noise = normal(keys, count * m).view(-1, count, m).to(draws.dtype)
     if not defines(problem.model, "observation_dist"):
         return choose(time.isnan(), torch.nan, _gaussian(problem, cells, draws, layout, noise))
-    if "observe" in system.trace:  # a law with no variance, such as Cauchy's, is taken as defined
-
-        def defined(at: Tensor) -> Tensor:
-            sound = ~_gaussian(problem, cells, at, layout, torch.ones_like(noise)).isnan().any(2)
-            return sound if sound.any() else ~sound
-
-        draws = _drawn_in(draws, defined)
+    readings = torch.full_like(noise, torch.nan)
+    if system.counts:  # where no rate is positive, the count is none
+        readings = choose(draws.isfinite().all(2) & ~time.isnan()[:, None], 0.0, readings)
+    if "observe" in system.trace:
+        draws = _drawn_in(draws, functools.partial(_defined, problem, cells, layout))
     cell, draw = (draws.isfinite().all(2) & ~time.isnan()[:, None]).nonzero(as_tuple=True)
     states, coordinates = draws[cell, draw].double().split([system.n, layout.size], 1)
     values = {name: v[series[cell] % len(v)] for name, v in problem.values.items()}
     arguments = [time[cell], states]
     if inputs is not None and system.inputs:
         arguments.append(inputs[cell, : system.inputs].double())
-    readings = torch.full_like(noise, torch.nan)
     with seeded(int(keys[0])):
         sampled = sample_law(problem, values | layout.decode(coordinates), arguments)
     readings[cell, draw] = sampled.to(readings.dtype)

@@ -9,7 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .._arguments import Numbers, Times
+from .._arguments import Numbers, Times, as_tensor
 from .._data.data import Data, Inputs, read_data, read_times
 from .._data.events import Events
 from .._errors import FilterError, FilterWarning, warn
@@ -22,10 +22,11 @@ from .._results.mixture import Mixture
 from .._results.record import AT_ONCE, R, Record, Source
 from .._results.result import Result
 from .._results.state import State, with_errors
-from .._status import has_failed, lacks_data
+from .._status import Status, has_failed, lacks_data
 from .algorithm import Algorithm, identity_of, pose_for, solve
+from .crossed import Wrapped, with_cross_terms
 from .errors import by_rank, judged_errors, needed, prior_draws
-from .keep import Keep, check_memory, chosen_keep, kept_history
+from .keep import Keep, check_draws, check_memory, chosen_keep, kept_history
 from .outcome import judge
 from .problem import Problem
 from .readings import draw_readings
@@ -51,12 +52,32 @@ def result_of(
     say: Callable[[str], None] = functools.partial(warn, category=FilterWarning),
 ) -> Result:
     """Solve, judge each series, and report as `on_failure` asks."""
+    found = _wrapped(method, problem, keep)
+    fitted = method._judged_at_once and found.result._unjudged
+    if fitted:
+        found = with_cross_terms(method, problem, found, lambda v: _wrapped(method, v, keep))
+    result, failures, cautions = found
+    if failures and on_failure == "raise":
+        raise FilterError(" ".join(failures))
+    chosen = chosen_keep(keep)
+    if fitted and not problem.streaming:
+        cautions = cautions + result._judge(problem.streams.first)
+    if fitted and chosen is not None and "innovations" not in chosen:
+        result._judge(problem.streams.first)
+        result._history.pop("innovations", None)
+        result._history.pop("scores", None)
+    for message in () if on_failure == "ignore" else failures + cautions:
+        say(message)
+    return result
+
+
+def _wrapped(method: Algorithm, problem: Problem, keep: Keep) -> Wrapped:
     chosen = chosen_keep(keep)
     names = method._default_keep(problem) if chosen is None else chosen
     ranked = by_rank(method, problem)
     judged = method._has_errors(names) and not problem.ahead
-    fitted = judged and method._judged_at_once
-    at_once = fitted or (ranked and chosen is not None and "innovations" in names)
+    asked = ranked and chosen is not None and "innovations" in names
+    at_once = asked or (judged and method._judged_at_once)
     wanted = names | needed(method, problem) if at_once else names
     outcome, history, fault = solve(method, problem, *wanted)
     scored = outcome.log_likelihood.detach()
@@ -71,10 +92,6 @@ def result_of(
     elif "innovations" in history:
         errors = {"innovations": history["innovations"].detach()}
     recent = problem.state._errors if problem.state else ()
-    if failures and on_failure == "raise":
-        raise FilterError(" ".join(failures))
-    for message in () if on_failure == "ignore" else failures + outcome.cautions:
-        say(message)
     system, data, total = problem.system, problem.data, outcome.log_likelihood
     so_far = total.detach()
     if outcome.status is not None:  # rows that are too few as yet count once more have come
@@ -121,14 +138,7 @@ def result_of(
     findings = Findings(total, status, fixed, outcome.unidentified, outcome.details, outcome.modes)
     source = Rerun(_as_it_is(method), data, problem.state, posed=problem)
     result = Result(info, history, findings, outcome.posterior, state, source, judged)
-    warns = fitted and on_failure != "ignore" and not problem.streaming
-    dropped = errors.keys() if at_once and "innovations" not in names else ()
-    if warns or dropped:
-        for message in result._judge(problem.streams.first):
-            say(message) if warns else None
-    for name in dropped if chosen is not None else ():
-        del history[name]
-    return result
+    return Wrapped(result, failures, outcome.cautions)
 
 
 def mixture_of(method: Algorithm, problem: Problem, keep: Keep = "none") -> Mixture:
@@ -148,6 +158,7 @@ class Rerun:
     params: Tensors | None = None
     keys: Tensor | None = None
     """The random streams that the run used, so that running again gives the same draws."""
+    crossed: tuple[str, ...] = ()
     posed: Problem | None = None
     _found: dict[str, Any] = field(default_factory=dict, init=False)
     """What several readings of the result would otherwise compute again."""
@@ -155,7 +166,8 @@ class Rerun:
     @property
     def problem(self) -> Problem:
         if self.posed is None:
-            self.posed = pose_for(self.method, self.data, self.params, self.state, validate=False)
+            given = (self.data, self.params, self.state)
+            self.posed = pose_for(self.method, *given, validate=False, crossed=self.crossed)
             self.posed.streams.keys = self.keys
         return self.posed
 
@@ -173,8 +185,13 @@ class Rerun:
 
     def _unposed(self) -> "Rerun":
         """A recorded model can be neither pickled nor stored, so it is left out."""
-        params = as_batch(self.problem.values, self.problem.batch) | self.problem.held
-        return Rerun(self.method, self.data, self.state, params, self.problem.streams.keys)
+        problem = self.problem
+        # A covariance with NaN in it is to be estimated, but its pattern was given.
+        given = (problem.params or {}).items()
+        params = {k: as_tensor(v) for k, v in given if k in problem.estimands}
+        params |= as_batch(problem.values, problem.batch) | problem.held
+        keys = problem.streams.keys
+        return Rerun(self.method, self.data, self.state, params, keys, problem.crossed)
 
     def serving(self, result: Record) -> Source:
         def pool() -> Source:
@@ -243,6 +260,7 @@ class Rerun:
 
     def _whole_paths(self, result: Record, count: int, seed: int | None) -> Tensor:
         """`(series, T, count, n + p)`: the states, and the coordinates of the unknowns."""
+        check_draws(self.problem, count, f"{count} paths", "Lower `num_samples`.")
         paths = self.method._paths(self.problem, result, count, seed).transpose(1, 2)
         return self._usable(result, {"paths": paths})["paths"]
 
@@ -268,7 +286,11 @@ class Rerun:
         history = source._usable(result, self.method._smooth(problem, result))
         history |= {"times": problem.grid.times, "y": problem.readings}
         info = replace(result._info, kind="smoothed", complete=True)
-        return replace(result, _info=info, _history=history, _origin=source)
+        findings = result._findings
+        if "poor" in history:
+            poor = (history.pop("poor")[:, 0] > 0) * Status.POOR_FIT
+            findings = findings._replace(status=findings.status.maximum(poor))
+        return replace(result, _info=info, _history=history, _findings=findings, _origin=source)
 
     def trajectory(self, result: R, at: Data | None) -> R:
         problem = self.problem if at is None else self.problem.at_times(at)

@@ -15,6 +15,7 @@ from .._integrate.sampled import Sampled
 from .._model.base import StateSpaceModel
 from .._model.values import Needs
 from .._ops.random import resolve_seed, seeded, series_keys
+from .keep import check_draws
 from .outcome import describe_faults
 from .problem import Problem, pose
 from .readings import sample_law
@@ -46,6 +47,7 @@ def simulate(
     shape = torch.Size([batch] if isinstance(batch, int) else batch)
     data = read_data(model, None, times, inputs, start_time, events=events)
     problem = pose(settings, Needs(density=True, draws=True), data, params, batch=shape)
+    check_draws(problem, 1, f"{problem.count} series", "Simulate a smaller `batch` at a time.")
     states, y, fault = draw(problem, seed)
     if (broken := fault.happened).any():
         message = describe_faults(fault, problem.batch)

@@ -36,9 +36,11 @@ from .._fitting.verdict import (
     gravest,
     is_flat,
     named,
+    one_sided,
     parameter_scores,
     readings_needed,
     require_unknowns,
+    sides_of,
     swayed_by_priors,
 )
 from .._fitting.walk import Surface
@@ -157,6 +159,7 @@ class Estimator(Method):
         evidence = Evidence(
             readings=tally(self._rows(problem).y),
             log_likelihood=None if self._held(problem) else outcome.log_likelihood,
+            exact=(sides_of(problem, self._rows(problem)) == 0).sum((1, 2)),
         )
         outcome = self._judged(problem, fit, outcome, evidence)
         return replace(outcome, history=kept_history(outcome.history, keep))
@@ -185,6 +188,9 @@ class Estimator(Method):
             lacking = self._lacking(problem, evidence.readings)
             if not self._pooled and evidence.log_likelihood is not None:
                 weak |= without_signal(problem, layout, evidence.readings, evidence.log_likelihood)
+        if problem.system.remarked and evidence.exact is not None:
+            exact = evidence.exact.sum().expand(len(psi)) if self._pooled else evidence.exact
+            weak |= one_sided(problem, estimands, exact)[:, None]
         weak &= ~estimands.marks(psi, lambda v: v.prior and self._exact_priors)
         disputed = torch.zeros_like(weak) if fit.disputed is None else fit.disputed
         common = {

@@ -10,6 +10,7 @@ from .._arguments import Names, check_count
 from .._driver.problem import Problem
 from .._filters.base import Filter
 from .._filters.kalman import EKF
+from .._fitting.approach import exchanged_starts
 from .._fitting.curvature import set_apart, without_effect
 from .._fitting.diffuse import diffuse
 from .._fitting.guesses import rough_fit
@@ -20,6 +21,8 @@ from .._fitting.readings import tally
 from .._fitting.search import PRECISE, ROUGH, Evaluate, decrement, descend, search
 from .._fitting.starts import scattered
 from .._fitting.summing import Totals
+from .._fitting.ties import SECOND_WAY, UNDECIDED, disputed
+from .._fitting.verdict import counted
 from .._model.base import StateSpaceModel
 from .._model.values import correlated_names
 from .._ops.factors import diagonal, scaled_inverse
@@ -72,7 +75,10 @@ class MaximumLikelihood(SharingEstimator):
     """Names of unknowns that all series have in common; True for all but the initial state."""
     _: KW_ONLY
     correlated: Names | bool = ()
-    """Which of `"process_cov"` and `"observation_cov"` get cross terms; True for both."""
+    """Which of `"process_cov"` and `"observation_cov"` get cross terms; True for both.
+
+    By default they get them where the data ask for them. False keeps both diagonal.
+    """
     progress: bool | None = None
     """Whether a long fit shows its progress. By default the filter's own setting holds."""
     starts: int = 1
@@ -88,6 +94,10 @@ class MaximumLikelihood(SharingEstimator):
     @classmethod
     def _with_defaults(cls, model: StateSpaceModel) -> Self:
         return cls(EKF(model))
+
+    @property
+    def _crosses(self) -> bool:
+        return self.correlated == ()
 
     def _approach(self, problem: Problem) -> tuple[Objective, Tensor, Tensor]:
         """The objective, starts near its optima, and rough standard errors.
@@ -107,7 +117,12 @@ class MaximumLikelihood(SharingEstimator):
             )
         objective, rough = rough_fit(objective, estimands, cold)
         others = scattered(estimands, objective.penalty, cold[:, :1], self.starts, 0)[:, 1:]
-        if self.starts > 1:
+        if self.filter._has_step and not self._pooled:
+            swapped = exchanged_starts(
+                objective, estimands, rough.theta, cold[:, 0], objective.everyone
+            )
+            others = torch.cat([others, *(start[:, None] for start in swapped)], 1)
+        if others.shape[1]:
             others = descend(objective.density, others, ROUGH).theta
         errors = errors.minimum(diagonal(rough.information).rsqrt().nan_to_num(torch.inf))
         return objective, torch.cat([rough.theta[:, None], others], 1), errors
@@ -147,9 +162,14 @@ class MaximumLikelihood(SharingEstimator):
         posterior = Posterior(estimands.layout, best.theta, scaled_inverse(information))
         if shared is not None:
             posterior = pooled_posterior(estimands.layout, best.theta, information, shared, live)
+        tied = torch.zeros_like(best.theta, dtype=torch.bool)
+        if shared is None and self.filter._has_step and "observe" in problem.system.trace:
+            tied = disputed(rough, rough.everyone, optima, UNDECIDED) & parameters
         return Fit(
             posterior,
             {Status.UNFITTED: ~live, Status.NOT_CONVERGED: ~best.converged},
             Curvature(information, rough.penalty),
-            modes=optima.table(estimands.layout) if self.starts > 1 else {},
+            disputed=tied,
+            modes=optima.table(estimands.layout) if starts.shape[1] > 1 else {},
+            cautions=counted(tied.any(1), SECOND_WAY),
         )

@@ -83,7 +83,7 @@ def _of_draws(system: System, p: Parameters, row: Row, x: Tensor, after: Tensor)
 
 
 def _density(system: System, p: Parameters, row: Row, x: Tensor, after: Tensor) -> Tensor:
-    x = x if row.restarts is None else restart(system, row).fn(p, x)
+    x = x if row.restarts is None else restart(row).fn(system, p, x)
     if not _is_gaussian(system):
         return _of_draws(system, p, row, x, after)
     mean = advance(system, moments := _Moments(), x, whole_gap(row), p)

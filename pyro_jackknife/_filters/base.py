@@ -7,15 +7,17 @@ import pyro
 import torch
 from torch import Tensor
 
-from .._arguments import Numbers, Params, Times, check_number
+from .._arguments import Numbers, Params, Times, check_number, names_of
 from .._data.data import Inputs, read_data
 from .._data.events import Events
 from .._driver.method import Method
 from .._driver.problem import Problem
 from .._driver.settings import Settings
+from .._model.hazards import ONLY_VARIANCE, unseen_states
 from .._model.sites import sample_unknowns
 from .._model.system import System
 from .._ops.internals import uncompiled
+from .._results.record import Record
 from .distribution import FilterDistribution
 from .gaussian import Gaussian
 from .predictive import offer_states
@@ -43,6 +45,11 @@ class Filter(Method, Settings):
     def _step(self, system: System, keep: frozenset[str] = frozenset()) -> Gaussian:
         """The recursion that an estimator differentiates. By default the EKF stands in."""
         return Gaussian(system, Jacobian(), keep, self.gate)
+
+    def _objections(self, problem: Problem, result: Record) -> dict[str, Tensor]:
+        names = [] if self._needs.density else unseen_states(problem.system)
+        marks = torch.ones_like(problem.everyone, dtype=torch.bool)
+        return {ONLY_VARIANCE.format(names_of(names)): marks} if names else {}
 
     def _adopt(self, problem: Problem, mean: Tensor, factor: Tensor) -> object:
         """A carry that goes on from Gaussian states, which another method reached."""

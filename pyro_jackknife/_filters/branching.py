@@ -261,6 +261,7 @@ class Branching:
             )
         collapsed = (self.lowest_ess < _COLLAPSED).nonzero()[:, 0].tolist()
         if collapsed and particles > 5 * _COLLAPSED:  # with fewer, the user knows
+            outcome.status = (self.lowest_ess < _COLLAPSED) * Status.NOT_CONVERGED
             first = collapsed[0]
             outcome.cautions.append(
                 f"The particles of {series_label(first, problem.batch)} collapsed at step "
@@ -276,6 +277,8 @@ class Branching:
             outcome.posterior = Posterior(system.tracked, center, factor @ factor.mT, draws)
             changes = (draws.diff(dim=1) != 0).any(2).sum(1)
             if (changes < _FEW_VALUES).any() and particles > 4 * _FEW_VALUES:
+                few = (changes < _FEW_VALUES) * Status.NOT_CONVERGED
+                outcome.status = few if outcome.status is None else few.maximum(outcome.status)
                 outcome.cautions.append(
                     "The unknowns have collapsed to a few values, so their intervals are too "
                     "narrow. Use walk= or jitter=."

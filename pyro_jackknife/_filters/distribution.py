@@ -25,7 +25,7 @@ from .._driver.algorithm import Algorithm, pose_for, solve
 from .._driver.problem import Problem, pose
 from .._driver.rerun import result_of
 from .._driver.simulate import draw
-from .._errors import FilterWarning, warn
+from .._errors import ModelError
 from .._model.values import Needs
 from .._ops.internals import handlers, is_vmapped, uncompiled
 from .._ops.nested import map_tensors, tensors_in
@@ -54,10 +54,9 @@ def _check_caller(method: Algorithm) -> None:
     while frame and frame.f_globals.get("__name__") not in _HAMILTONIAN:
         frame = frame.f_back
     if frame:
-        warn(
+        raise ModelError(
             f"The likelihood of {method._name} is random or has jumps, so NUTS, HMC and "
-            "AutoJackknife give a wrong posterior with it. Use pj.ParticleMH.",
-            FilterWarning,
+            "AutoJackknife would give a wrong posterior with it. Use pj.SMC or pj.ParticleMH."
         )
 
 

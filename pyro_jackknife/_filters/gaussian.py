@@ -17,6 +17,7 @@ from .._integrate.error import Probe
 from .._integrate.loop import Update
 from .._model.system import Parameters, System
 from .._ops.censoring import whiten_censored
+from .._ops.counts import counted
 from .._ops.derivatives import identity, value_and_jacobians
 from .._ops.factors import row_norms, safe_sqrt, triangularize
 from .._ops.gaussian import (
@@ -34,6 +35,8 @@ from .rules import Image, Rule, Target, linear_image
 
 _ABOVE_ZERO = 1e-3
 """In standard deviations: where a positive state's mean is put back. At zero it could not move."""
+_ABOVE_NONE = 0.4
+"""In standard deviations: the mean of a count whose rate is as likely to be negative as not."""
 PRIORS = frozenset(["prior", "some_prior"])
 """Either asks for the belief before each reading. The second needs only a few samples of it."""
 
@@ -61,6 +64,8 @@ class Conditioned(NamedTuple):
     """1 for each output that a gate kept out."""
     vague: Tensor | None = None
     """With censored readings, the share of each error's variance that is left; else None."""
+    dispersion: Tensor | None = None
+    """Of counts, as in `Counted`."""
 
     @property
     def known(self) -> Tensor:
@@ -70,6 +75,15 @@ class Conditioned(NamedTuple):
             if self.vague is None
             else torch.where(self.vague > 0, 0.0, self.innovation)
         )
+
+    def of_counts(self, y: Tensor, lift: Tensor | float, present: Tensor) -> "Conditioned":
+        """With each count scored given those before it. `lift` raises a mean that is too low."""
+        y = torch.where(present, y, 0.0)
+        pivots = self.lower.diagonal()
+        means = self.predicted + self.lower.tril(-1) @ self.innovation + lift
+        found = counted(y, torch.where(present, means, 1.0), torch.where(present, pivots**2, 1.0))
+        density = torch.where(present, found.log_probability, 0.0).sum()
+        return self._replace(density=density, dispersion=found.dispersion)
 
     def after_gate(self, gate: Gated | None) -> "Conditioned":
         if gate is None:
@@ -193,6 +207,10 @@ class Gaussian:
             lambda x: system.noise(p, row.time, x, row.input), belief, system.noise_varies
         )
         spread = torch.cat([image.first, image.second, noise], 1)
+        if system.counts:
+            own = row_norms(torch.cat([image.first, image.second], 1))
+            lift = (_ABOVE_NONE * own - image.mean.clamp(min=0)).clamp(min=0)
+            spread = torch.cat([spread, dense(safe_sqrt(lift))], 1)
         error = prediction_error(row.y, image.mean, system.output_angles)
         gate = self.screened(belief, error, spread, present, row)
         if gate is not None:
@@ -214,6 +232,8 @@ class Gaussian:
             factor = triangularize(torch.cat([factor, gain * safe_sqrt(vague)], 1))
             after = Belief(belief.mean + gain @ shift, factor, belief.surprises)
             found = found._replace(belief=after, innovation=white, density=density, vague=vague)
+        if system.counts:
+            found = found.of_counts(row.y, lift - image.mean.clamp(max=0), present)
         found = found.after_gate(gate)
         return found._replace(belief=self.bounded(found.belief))
 

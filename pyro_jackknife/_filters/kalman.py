@@ -19,7 +19,7 @@ from .._ops.nested import Tensors
 from .._results.posterior import Posterior
 from .._results.record import Record
 from .._trace.trace import Argument
-from . import smoother
+from . import smoother, stand_in
 from .base import Filter
 from .dual import DualGaussian, Pair
 from .gaussian import Belief, Gaussian
@@ -50,6 +50,12 @@ class GaussianFilter(Filter):
             factor = factor[:, own].detach()
             outcome.posterior = Posterior(system.tracked, mean[:, own], factor @ factor.mT)
         return outcome
+
+    def _objections(self, problem: Problem, result: Record) -> dict[str, Tensor]:
+        found = super()._objections(problem, result)
+        if problem.state is None and not all(v.gaussian for v in problem.system.trace.sites()):
+            found[stand_in.ADVICE] = stand_in.stands_in_badly(self, problem, result.params)
+        return found
 
     def _adopt(self, problem: Problem, mean: Tensor, factor: Tensor) -> Carry[Belief]:
         surprises = (

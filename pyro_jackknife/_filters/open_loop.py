@@ -69,10 +69,14 @@ class Trajectory(Gaussian):
             white, density = whiten(error, lower, present)
         else:
             white, density, _, vague = whiten_censored(error, lower, present, sides)
+        found = Conditioned(
+            belief, mean, noise, lower, white, density, torch.zeros_like(white), vague
+        )
+        if system.counts:
+            found = found.of_counts(row.y, 0.0, present)
         if self.exact:
-            density = system.log_prob(*at, torch.where(present, row.y, torch.nan))
-        none = torch.zeros_like(white)
-        return Conditioned(belief, mean, noise, lower, white, density, none, vague).after_gate(gate)
+            found = found._replace(density=system.log_prob(*at, row.y.where(present, torch.nan)))
+        return found.after_gate(gate)
 
     def update(self, belief: Belief, row: Row, p: Parameters) -> Update[Belief]:
         """Score a row by its exact density."""

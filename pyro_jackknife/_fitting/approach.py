@@ -31,7 +31,7 @@ def led_in(objective: Objective, starts: Tensor) -> Tensor:
     return starts
 
 
-def exchanged(estimands: Estimands, theta: Tensor, guess: Tensor) -> list[Tensor]:
+def _exchanged(estimands: Estimands, theta: Tensor, guess: Tensor) -> list[Tensor]:
     """Points at which parameters have changed places, as two rates behind a hidden state can.
 
     They take the order of their guesses, or if they have it already, the closest two change places.
@@ -55,7 +55,9 @@ def exchanged(estimands: Estimands, theta: Tensor, guess: Tensor) -> list[Tensor
     return points
 
 
-def with_fitted_start(objective: Objective, free: Tensor, points: Tensor, series: Tensor) -> Tensor:
+def _with_fitted_start(
+    objective: Objective, free: Tensor, points: Tensor, series: Tensor
+) -> Tensor:
     """Exchanged points with their `free` initial state fitted, while the parameters are held.
 
     Otherwise those would slide back meanwhile.
@@ -68,3 +70,14 @@ def with_fitted_start(objective: Objective, free: Tensor, points: Tensor, series
     density = objective.density._replace(evaluate=held)
     within_one_error = ROUGH._replace(tolerance=1.0, trials=10)
     return descend(density, points[:, None], within_one_error, series=series).theta[:, 0]
+
+
+def exchanged_starts(
+    objective: Objective, estimands: Estimands, theta: Tensor, guess: Tensor, series: Tensor
+) -> list[Tensor]:
+    """From the fits `theta` of some `series`. Only hidden states let parameters change places."""
+    if not objective.summing.system.has_hidden_states:
+        return []
+    free = estimands.layout.initial_state(guess) & ~estimands.parameters(guess)
+    points = _exchanged(estimands, theta, guess)
+    return [_with_fitted_start(objective, free, point, series) for point in points]

@@ -156,6 +156,8 @@ class DifferentiatedFilter:
             reduced = change.innovation * (1 - found.vague).sqrt()
             leverage = torch.where(censored, reduced, leverage)
             a = torch.where(censored[:, None], 0.0, a)
+        if change.dispersion is not None:  # a count's variance says little beyond its mean
+            a = a.tril(-1) + torch.diag_embed(change.dispersion)
         spreads = [
             a[:, i, j] * (2**0.5 if i == j else 1)
             for i in range(len(found.innovation))

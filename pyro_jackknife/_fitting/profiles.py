@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import Names, check_names, check_number, listed
+from .._arguments import Names, check_names, listed
 from .._errors import FilterWarning, warn
 from .._model.base import components
 from .._model.layout import Block
@@ -72,7 +72,8 @@ def _about_the_best(
 def profile(surface: Surface, result: Record, names: Names, level: float) -> Profile:
     import pandas as pd
 
-    check_number("level", level, 0, 1 - 1e-9)
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must be a number above 0 and below 1, not {level!r}.")
     layout = surface.layout.public
     batch = surface.batch
     offered = {block.name: block for block in layout if _own(block)}

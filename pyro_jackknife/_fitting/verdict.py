@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import names_of
+from .._data.rows import Row
 from .._driver.problem import Problem
 from .._model.base import components
 from .._model.checks import defines
@@ -30,7 +31,7 @@ _FLAT_STEPS = 20.5
 """Of the instrument's resolution. A well that stays within them has only settled or evaporated."""
 _GRAVITY = (
     *(Status.POOR_FIT, Status.NOT_CONVERGED, Status.NOT_IDENTIFIED),
-    *(Status.UNFITTED, Status.FLAT, Status.TOO_SHORT),
+    *(Status.UNFITTED, Status.OUTLYING, Status.FLAT, Status.TOO_SHORT),
 )
 """Each can cause those before it, and so is the one to report."""
 
@@ -40,6 +41,8 @@ class Evidence(NamedTuple):
 
     readings: Tally | None = None
     log_likelihood: Tensor | None = None
+    exact: Tensor | None = None
+    """The number of each series' readings that are values, and not only limits."""
 
 
 def readings_needed(estimands: Estimands) -> int:
@@ -52,6 +55,13 @@ def require_unknowns(problem: Problem, estimands: Estimands, pooled: bool = Fals
         raise ValueError(
             "The model has nothing to estimate. Leave something unknown, or use a plain filter "
             "such as EKF."
+        )
+    own = problem.data.y.shape[:-2]
+    if pooled and own.numel() < problem.count:
+        raise ValueError(
+            f"`y` has the batch shape {tuple(own)}, and `params`, `times` or `inputs` widen it to "
+            f"{tuple(problem.batch)}, so each series would be counted several times. Give those "
+            f"the batch shape {tuple(own)}."
         )
     layout = estimands.layout
     system = problem.system
@@ -85,6 +95,22 @@ def is_flat(problem: Problem, seen: Tally) -> Tensor:
         narrow = seen.high - seen.low < _FLAT_STEPS * seen.resolution
         flat = flat | (narrow & (seen.repeats > seen.readings / 2))
     return flat.all(1)
+
+
+def sides_of(problem: Problem, rows: Row) -> Tensor:
+    """-1 or 1 for a limit, 0 for a value and NaN for no reading, `(series, T, m)`."""
+    if rows.input is None or not problem.system.remarked:
+        return rows.y * 0
+    return rows.input[..., -rows.y.shape[2] :] + rows.y * 0
+
+
+def one_sided(problem: Problem, estimands: Estimands, exact: Tensor) -> Tensor:
+    """Whether too few readings are values, and the limits all point one way.
+
+    Such a likelihood rises without end as the predictions move off in that direction.
+    """
+    sides = sides_of(problem, problem.each_rows()).flatten(1)
+    return ((sides < 0).any(1) ^ (sides > 0).any(1)) & (exact < readings_needed(estimands))
 
 
 def parameter_scores(problem: Problem, estimands: Estimands, scores: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class Span(NamedTuple):
 
 
 class Jump(NamedTuple):
-    fn: Callable[[Parameters, Tensor], Tensor]
+    fn: Callable[[System, Parameters, Tensor], Tensor]
     """The model's own states after it, from a whole state."""
     affine: bool
 
@@ -86,7 +86,7 @@ def advance(
     """
     t, h, u, _, jump = span
     if jump is not None:
-        return algebra.move(belief, lambda x: jump.fn(p, x), jump.affine)
+        return algebra.move(belief, lambda x: jump.fn(system, p, x), jump.affine)
 
     def project(belief: B) -> B:
         if "project" not in system.trace:

@@ -9,6 +9,7 @@ from .._model.system import Parameters, System
 from .._ops.gaussian import color, wrap
 from .._ops.nested import Tensors
 from .advance import Span, moved
+from .pulses import pulse_error
 
 _UNEVEN = 0.382
 """Where a closed-form flow is cut. An even cut would miss an oscillation that fits the step."""
@@ -101,6 +102,8 @@ def step_error(system: System, probe: Probe, span: Span, gap: Tensor) -> Tensor:
             if system.stiff:  # there, a probe that is lost has overflowed in the exponential
                 lost = torch.where(miss.sum().abs() < torch.inf, 0.0, torch.inf)
                 errors.append(up_to(_STEPS_FOR_NOISE, lost.to(x)))
+        if system.trace.pulses("drift"):
+            errors.append(pulse_error(system, p, x, span))
     if simpson:
         last = kick(x if system.gain_varies else end, 1)
         early, late = (wrap(ends[name] - end, angles) for name in ("early", "late"))

@@ -8,11 +8,11 @@ from .._model.system import Parameters, System
 from .advance import Jump, moved
 
 
-def restart(system: System, row: Row) -> Jump:
+def restart(row: Row) -> Jump:
     assert row.restarts is not None
     due = row.restarts > 0
 
-    def fn(p: Parameters, x: Tensor) -> Tensor:
+    def fn(system: System, p: Parameters, x: Tensor) -> Tensor:
         parts = zip(system.states, x, strict=False)
         return torch.stack(
             [torch.where(due, 0.0, v) if k in system.accumulators else v for k, v in parts]
@@ -29,7 +29,7 @@ def event(system: System, row: Row) -> Jump:
     assert row.happens is not None
     due, t, delay = row.happens > 0, row.time, row.delay
 
-    def fn(p: Parameters, x: Tensor) -> Tensor:
+    def fn(system: System, p: Parameters, x: Tensor) -> Tensor:
         before, when = x, t if delay is None else t + delay
         if delay is not None:
             before = system.whole(moved(system, p, t, x, delay, row.drive), x)

@@ -62,6 +62,7 @@ def _odeint(
         "norm": lambda error: error.abs().max(),
         "max_num_steps": _MOST_STEPS,
         "first_step": 0.25,
+        "step_t": span[1:],  # or it would step past the end, and interpolate
     }
     if method not in ADAPTIVE:
         options = {} if method == "scipy_solver" else {"step_size": 1.0}

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._model.system import Parameters, System
+from .._trace.trace import Marks
 
 _ASIDE = 1e-3
 """The share of the step, on each side of the switch, at which the two drifts are read."""
@@ -28,9 +29,9 @@ def saltation(
     start, chord = ends[0].detach(), (ends[1] - ends[0]).detach()
 
     def drift(share: Tensor | float, x: Tensor) -> tuple[Tensor, Tensor]:
-        now, margins = t + share * h, list[Tensor]()
-        slope = system.evaluate("drift", p, margins, x=x, t=now, u=u(now))
-        return slope.reshape(system.n).detach(), torch.cat(margins)
+        now, marks = t + share * h, Marks([], [], [])
+        slope = system.evaluate("drift", p, marks, x=x, t=now, u=u(now))
+        return slope.reshape(system.n).detach(), torch.cat(marks.margins)
 
     first, last = drift(0.0, start)[1].detach(), drift(1.0, start + chord)[1].detach()
     # A margin of exactly zero counts as crossed in the step that leaves it, and so only once.

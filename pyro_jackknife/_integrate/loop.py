@@ -178,7 +178,7 @@ def arrive(step: FilterStep[B, P], belief: B, row: Row, p: P) -> B:
     """Restart the accumulators, cross the gap unless substeps have done so, and apply an event."""
     system, span = step.system, whole_gap(row)
     if row.restarts is not None:
-        belief = step.predict(belief, span._replace(jump=restart(system, row)), p)
+        belief = step.predict(belief, span._replace(jump=restart(row)), p)
     if not system.stepped:
         belief = choose_each(row.moves > 0, step.predict(belief, span, p), belief)
     if row.happens is not None:

@@ -44,12 +44,14 @@ class _Chunk:
     keep: Keep
     on_failure: str
     device: Any
+    crossed: tuple[str, ...]
 
     def run(self) -> tuple[Result, list[str], Tensor | None]:
         """The result, its warnings, and its random streams."""
         data = self.data if self.device is None else self.data.to(torch.device(self.device))
         params = {k: v.to(data.y.device) for k, v in self.params.items()}
-        problem, messages = pose_for(self.method, data, params, self.state), list[str]()
+        problem = pose_for(self.method, data, params, self.state, crossed=self.crossed)
+        messages: list[str] = []
         problem.streams.first, problem.piece = self.first, True
         with torch.no_grad(), showing(False):
             result = result_of(self.method, problem, self.keep, self.on_failure, messages.append)
@@ -78,6 +80,10 @@ def _state_piece(state: State, part: slice) -> State:
         lambda v: v if len(v) == 1 else v.unflatten(0, (total, -1))[part].flatten(0, 1).clone()
     )
     return replace(piece, _batch=torch.Size([len(range(total)[part]), *inner]))
+
+
+def _crossed(piece: Result) -> tuple[str, ...]:
+    return tuple(piece._state._identity.get("crossed", ())) if piece._state else ()  # type: ignore[arg-type]
 
 
 def run_in_chunks(
@@ -143,14 +149,17 @@ def run_in_chunks(
         k: probe.values[k].dim() - 1 if k in probe.values else v.dim() for k, v in given.items()
     }
 
-    def results(executor: Executor | None) -> Iterator[tuple[Result, list[str], Tensor | None]]:
+    def results(
+        executor: Executor | None, crossed: tuple[str, ...]
+    ) -> Iterator[tuple[Result, list[str], Tensor | None]]:
         waiting: deque = deque()
         for first, device in zip(range(0, total, chunk_size), itertools.cycle(places)):
             part = slice(first, first + chunk_size)
             own = {k: _piece(v, ranks[k], axes, part) for k, v in given.items()}
             earlier = state and _state_piece(state, part)
+            before = first * math.prod(inner)
             task = _Chunk(
-                method, data(part), own, earlier, first * math.prod(inner), keep, policy, device
+                method, data(part), own, earlier, before, keep, policy, device, crossed
             ).run
             if executor is None:
                 yield task()
@@ -162,22 +171,29 @@ def run_in_chunks(
         while waiting:
             yield waiting.popleft().result()
 
-    pieces, keys = [], []
-    with method._showing(progress):
-        firsts = counted(range(0, total, chunk_size), "chunks")
-    several = executor is None and len(places) > 1  # a thread for each keeps all devices busy
-    with ThreadPoolExecutor(len(places)) if several else nullcontext(executor) as pool:
-        for first, (piece, messages, streams) in zip(firsts, results(pool), strict=True):
-            pieces.append(piece)
-            keys += [] if streams is None else [streams]
-            for message in messages:
-                warn(f"Counting from series {first}: {message}", FilterWarning)
+    def finished(crossed: tuple[str, ...]) -> list[tuple[Result, list[str], Tensor | None]]:
+        with method._showing(progress):
+            firsts = counted(range(0, total, chunk_size), "chunks")
+        several = executor is None and len(places) > 1  # a thread for each keeps all devices busy
+        with ThreadPoolExecutor(len(places)) if several else nullcontext(executor) as pool:
+            return [found for _, found in zip(firsts, results(pool, crossed), strict=True)]
+
+    done = finished(())
+    forms = {_crossed(piece) for piece, *_ in done}
+    crossed = max(forms, key=len)
+    if len(forms) > 1:  # cross terms that one chunk needs are part of the model for all
+        done = finished(crossed)
+    for number, (_, messages, _) in enumerate(done):
+        for message in messages:
+            warn(f"Counting from series {number * chunk_size}: {message}", FilterWarning)
+    pieces = [piece for piece, *_ in done]
+    keys = [streams for *_, streams in done if streams is not None]
     result = merge(pieces)
     if chosen_keep(keep) is None and result._state is not None:
         kept = result._shaped(result._history["y"])
         readings = replace(y, y=kept) if isinstance(y, Readings) else kept
         whole = method._read(readings, times, inputs, start_time, state, events)
-        problem = pose_for(method, whole, given, state)
+        problem = pose_for(method, whole, given, state, crossed=crossed)
         problem.streams.keys = torch.cat(keys) if len(keys) == len(pieces) else None
         result._origin = Rerun(method, whole, state, posed=problem)
     return result

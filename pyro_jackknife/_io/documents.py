@@ -6,7 +6,7 @@
 | A result | `info`, `history`, `findings`, `posterior`, `state`, and a `run` or mixed `parts` |
 | A state | `identity`, `batch`, `position`, `log_likelihood`, `carry`, `calendar`, `fingerprint`, |
 | | and the recent `errors` |
-| A run | `method`, `data`, `state`, `params`, `keys` |
+| A run | `method`, `data`, `state`, `params`, `keys`, `crossed` |
 
 A record's entries are its fields. A position and a carry are flat tables, in which a name such as
 `belief/mean` is a path of fields. So to rename any of those fields is to make a new format. A
@@ -113,6 +113,7 @@ def _written_result(result: Record) -> Document:
             "state": origin.state and _written_state(origin.state),
             "params": origin.params,
             "keys": origin.keys,
+            "crossed": list(origin.crossed),
         }
     return document
 
@@ -173,7 +174,9 @@ def _run(document: Document, model: StateSpaceModel) -> Rerun:
     data.events = data.events and EventTable(**document["data"]["events"])
     state = document["state"] and _state(document["state"])
     method = _read_option(document["method"], model)
-    return Rerun(method, data, state, document["params"], document["keys"])
+    return Rerun(
+        method, data, state, document["params"], document["keys"], tuple(document["crossed"])
+    )
 
 
 def _result(document: Document, model: StateSpaceModel | None) -> Result:

@@ -97,7 +97,10 @@ def _state(state: dict | None) -> dict | None:
     return state and {
         "identity": state["_identity"],
         "batch": state["_batch"],
-        "position": _table(state["_position"]),
+        "position": {
+            name.replace("latest", "reached/unrecorded"): v
+            for name, v in _table(state["_position"]).items()
+        },
         "log_likelihood": state["_log_likelihood"],
         "carry": _carry(state["_carry"], len(state["_identity"]["observed"])),
         "calendar": _untagged(state["_calendar"]),
@@ -189,6 +192,7 @@ def upgrade(tree: dict[str, Any]) -> dict[str, Any]:
             "state": _state(origin["state"]),
             "params": origin["params"],
             "keys": origin["keys"],
+            "crossed": [],
         }
     _with_dependence(result)
     return {"result": result}

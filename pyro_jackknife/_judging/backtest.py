@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -163,7 +164,7 @@ def backtest(
         raise TypeError("`method` must be built on a model, as pj.JackknifeFilter(model) is.")
     data, horizons = (
         method._read(y, times, inputs, start_time, None, events),
-        (horizons,) if isinstance(horizons, int) else tuple(horizons),
+        tuple(np.atleast_1d(horizons).tolist()),
     )
     length = data.y.shape[-2]
     first = length // 2 if first is None else first

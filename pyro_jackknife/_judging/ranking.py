@@ -148,6 +148,19 @@ def ranking_of(
 ) -> "pd.DataFrame":
     import pandas as pd
 
+    if not all(isinstance(name, str) for name in fits):  # pandas would take a tuple for levels
+        names = {repr(name): name for name in fits}
+        table = ranking_of(
+            {text: fits[name] for text, name in names.items()},
+            {text: scores[name] for text, name in names.items()},
+            by_series,
+        )
+        if by_series:
+            own = pd.Index(map(names.get, table.index.levels[1]), tupleize_cols=False)
+            return table.set_axis(table.index.set_levels(own, level="model"))
+        return table.set_axis(
+            pd.Index(map(names.get, table.index), tupleize_cols=False, name="model")
+        )
     _check_alike(fits, scores)
     first = next(iter(fits.values()))
     readings = (

@@ -19,6 +19,10 @@ _SWAMPING = 1e28
 """A prediction whose variance is so many times the noise's loses the reading to round-off."""
 _POINT, _MOVE = 0.6, 0.05
 """Where the model is probed, and by how much. Most models are defined between 0 and 1."""
+ONLY_VARIANCE = (
+    "{} moves only the variance of the readings, and this method learns from their mean alone, so "
+    "its answer means nothing. Use BranchingFilter."
+)
 _unseen: WeakKeyDictionary[ModelTrace, list[str]] = WeakKeyDictionary()
 
 
@@ -41,10 +45,9 @@ class Hazards:
         name, _, longest = solver = self.system.solver
         fixed = solver.external and name not in (*ADAPTIVE, "scipy_solver")
         if fixed and longest is None and self.system.kind == "drift":
-            warn(
+            raise ValueError(
                 f'solver="{name}" takes fixed steps, and nothing checks their error. Give '
-                "max_step=, or leave `solver` unset.",
-                FilterWarning,
+                "max_step=, or leave `solver` unset."
             )
 
     def check_moments(self) -> None:
@@ -103,9 +106,10 @@ class Hazards:
                 seen = seen | (linked & seen).any(1)
             lost = (heard.any(1) & ~seen).tolist()
             _unseen[system.trace] = [s for s, hit in zip(system.states, lost, strict=True) if hit]
-        if names := _unseen[system.trace]:
-            warn(
-                f"{names_of(names)} moves only the variance of the readings, and this method "
-                "learns from their mean alone, so its answer means nothing. Use BranchingFilter.",
-                FilterWarning,
-            )
+        if unseen_states(system):
+            warn(ONLY_VARIANCE.format(names_of(unseen_states(system))), FilterWarning)
+
+
+def unseen_states(system: System) -> list[str]:
+    """Those that `check_means_see_states` last found."""
+    return _unseen.get(system.trace, [])

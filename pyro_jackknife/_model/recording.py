@@ -87,11 +87,10 @@ def _record_distribution(recorder: Listener, distribution: object, m: int, needs
         m,
         "observed",
     )
-    gaussian, density = (
-        isinstance(distribution, MultivariateNormal),
-        needs.density and not needs.remarked,
-    )
-    if needs.remarked and not (gaussian or isinstance(distribution, Normal)):
+    joint = isinstance(distribution, MultivariateNormal)
+    gaussian = joint or isinstance(distribution, Normal)
+    density = needs.density and not needs.remarked
+    if needs.remarked and not gaussian:
         raise ModelError(
             f"pj.Readings needs Gaussian noise, and `observation_dist` gives a "
             f"{type(distribution).__name__}. Use a Normal, or write the limits into the model."
@@ -101,7 +100,7 @@ def _record_distribution(recorder: Listener, distribution: object, m: int, needs
             "observation_dist",
             lambda: (
                 distribution.mean,
-                getattr(distribution, "scale_tril" if gaussian else "variance"),
+                getattr(distribution, "scale_tril" if joint else "variance"),
             ),
         )
     except NotImplementedError:
@@ -112,9 +111,12 @@ def _record_distribution(recorder: Listener, distribution: object, m: int, needs
             ) from None
     else:
         recorder.keep("observe", moments[0])
-        recorder.keep("observation_factor" if gaussian else "observation_cov", moments[1])
-    if not (gaussian or isinstance(distribution, Normal)):
-        recorder.keep("other_law", recorder.handle(Argument.TIME))  # only its presence matters
+        recorder.keep("observation_factor" if joint else "observation_cov", moments[1])
+    # Of these two outputs, only the presence matters.
+    if not gaussian:
+        recorder.keep("other_law", recorder.handle(Argument.TIME))
+    if distribution.support and distribution.support.is_discrete and not distribution.event_shape:
+        recorder.keep("counts", recorder.handle(Argument.TIME))
     if density and not gaussian:
         terms = recorder.record(
             "observation_dist", distribution.log_prob, recorder.handle(Argument.READING)

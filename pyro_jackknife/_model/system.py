@@ -13,7 +13,7 @@ from .._ops.factors import safe_sqrt, triangularize
 from .._ops.gaussian import dense, factorize, masked_log_density, prediction_error
 from .._ops.nested import Tensors
 from .._trace.laws import Site
-from .._trace.trace import Argument, Draw, ModelTrace
+from .._trace.trace import Argument, Draw, Marks, ModelTrace
 from .layout import ParameterLayout
 
 OWN_SOLVERS = ("rk4", "euler", "stiff")
@@ -112,6 +112,10 @@ class System:
         return self.n > len(self.observed)
 
     @property
+    def counts(self) -> bool:
+        return "counts" in self.trace
+
+    @property
     def noisy(self) -> bool:
         return self.noisy_states or bool(self.walking)
 
@@ -177,7 +181,7 @@ class System:
         self,
         output: str,
         p: Parameters,
-        margins: list[Tensor] | None = None,
+        marks: Marks | None = None,
         draw: Draw | None = None,
         /,
         **arguments: Tensor | None,
@@ -186,7 +190,7 @@ class System:
         if self.remarked and (u := arguments.get("u")) is not None:
             arguments["u"] = u[: self.inputs]
         given = {k.value: v for k in Argument if (v := arguments.get(k.symbol)) is not None}
-        return self.trace.run(output, p.constants, p.values | given, margins, draw)
+        return self.trace.run(output, p.constants, p.values | given, marks, draw)
 
     def split(self, p: Parameters, x: Tensor) -> tuple[Parameters, Tensor]:
         """The parameters with the tracked unknowns of a whole state, and the model's own states."""
@@ -262,7 +266,9 @@ class System:
         if "observation_factor" in self.trace:
             own = self.call("observation_factor", p, x, t=t, u=u)
         else:
-            own = self._factor("observation_cov", self.call("observation_cov", p, x, t=t, u=u), m)
+            cov = self.call("observation_cov", p, x, t=t, u=u)
+            # A Gaussian's tail can give a count a negative rate, and so a negative variance.
+            own = self._factor("observation_cov", cov.clamp(min=0) if self.counts else cov, m)
         if not self.remarked or u is None:
             return own
         known = u[-2 * m : -m]

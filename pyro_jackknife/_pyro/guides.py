@@ -139,9 +139,11 @@ class AutoJackknife(_OwnNames):
     def fit(self, *args: object, **kwargs: object) -> "AutoJackknife":
         """Fit to the model's arguments. Its own parameters are set to their best values too.
 
-        It checks itself by importance sampling, and warns if its intervals miss the posterior.
+        It checks itself by importance sampling, and if its intervals miss the posterior it warns,
+        and its `status` is `"poor fit"`.
         """
         doubt = self._fit(args, kwargs)
+        self.status = "poor fit" if doubt else "ok"
         if doubt:
             warn(f"AutoJackknife's {doubt}. Correct it with pj.SMC(model, guide).", FilterWarning)
         return self

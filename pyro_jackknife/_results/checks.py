@@ -39,7 +39,7 @@ class Depth(NamedTuple):
 
 FOUND = Depth(0.002, 1.2, 0.0, 1.5, 0.0, 0.01)
 """A sound series passes 98 times in 100. A mean square of 1.2 changes intervals by a tenth."""
-GRAVE = Depth(1e-4, 1.5, 0.2, 2.5, 0.25, 0.01)
+GRAVE = Depth(1e-4, 1.5, 0.1, 2.5, 0.25, 0.01)
 """Each of these sizes takes the coverage of some 95% interval below 0.89."""
 _OUTLYING = 4.0
 """In robust standard deviations. Errors are drawn in to this, so that a few decide no test."""
@@ -47,6 +47,8 @@ _SMOOTH = 0.45
 """Errors with such a lag-1 correlation come from the dynamics, whatever else they seem to show."""
 SHORTEST = 15
 """Readings on each side of a change."""
+_LEAST_SHARE = 0.01
+"""Of the variance, likewise. Rows that say less, such as sure zeros, have scores of one sign."""
 
 
 class Cause(IntEnum):
@@ -126,6 +128,7 @@ def change(values: Tensor, scores: bool = False) -> Change:
     share = spread / spread[:, -1:]
     halves = ((sums - share * sums[:, -1:]).square() / (2 * spread * (1 - share))).nan_to_num(0, 0)
     inside = (place >= SHORTEST) & (place <= count - SHORTEST)
+    inside &= (share - 0.5).abs() < 0.5 - _LEAST_SHARE
     halves = halves.where(inside, -torch.inf)
     chance = inside.sum(1, keepdim=True) / 4 * (-halves.logsumexp(1, keepdim=True)).exp()
     chance = chance.nan_to_num(1.0, 1.0).clamp(max=1)

@@ -41,12 +41,15 @@ def _padded_modes(modes: Tensors, most: int) -> Tensors:
 
 
 def _padded_events(position: Position, most: int) -> Position:
-    """With room for as many waiting events as any piece has."""
+    """With room for as many events, waiting or reached, as any piece has."""
 
     def padded(v: Tensor) -> Tensor:
         return torch.cat([v, v.new_full((len(v), most - v.shape[1], *v.shape[2:]), torch.nan)], 1)
 
-    return position._replace(waiting=map_tensors(padded, position.waiting))
+    waiting, reached = map_tensors(
+        lambda v: padded(v) if v.dim() > 1 else v, (position.waiting, position.reached)
+    )
+    return position._replace(waiting=waiting, reached=reached)
 
 
 def _posterior(parts: list[Posterior], counts: list[int]) -> Posterior:
@@ -66,7 +69,8 @@ def _state(states: list[State], counts: list[int], batch: torch.Size) -> State |
     lanes = {max(map(len, tensors_in(s._carry))) // n for s, n in zip(states, counts, strict=False)}
     if len(lanes) != 1:
         return None
-    most = max([s._position.waiting.times.shape[1] for s in states if s._position.waiting] or [0])
+    tables = tensors_in([(s._position.waiting, s._position.reached) for s in states])
+    most = max([v.shape[1] for v in tables if v.dim() > 1], default=0)
     position, total, carry = _join(
         [(_padded_events(s._position, most), s._log_likelihood, s._carry) for s in states], counts
     )

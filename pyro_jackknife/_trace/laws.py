@@ -75,6 +75,15 @@ NATIVE: dict[type, Law] = {
         lambda n, logits: (n * logits.exp(), n * logits.exp() * (1 + logits.exp())),
     ),
 }
+_NOT_NEGATIVE = (
+    "scale",
+    "rate",
+    "df",
+    "probs",
+    "concentration",
+    "concentration1",
+    "concentration0",
+)
 SHIFTED = (dist.Normal, dist.MultivariateNormal, dist.Laplace, dist.StudentT)
 """A draw from these is its `loc` plus something that does not depend on that."""
 
@@ -132,7 +141,21 @@ class Site:
         dtype = parameters[0].dtype
         given = [(v if self.pathwise else v.detach()).double() for v in parameters]
         law = NATIVE.get(self.kind)
-        return (law.sample(key, *given) if law else _Foreign.apply(self, key, *given)).to(dtype)
+        value = law.sample(key, *given) if law else _Foreign.apply(self, key, *given)
+        return value.where(self._defined(*given), torch.nan).to(dtype)
+
+    def _defined(self, *parameters: Tensor) -> Tensor:
+        """Whether there is such a law. A scale of zero gives a sure value, and so passes."""
+        given = dict(zip(self.parameters, parameters, strict=True))
+        tests = [v.sum() == v.sum() for v in parameters[:1]]
+        tests += [(v >= 0).all() for name, v in given.items() if name in _NOT_NEGATIVE]
+        if self.kind is dist.Categorical:
+            tests.append((given["probs"].sum(-1) > 0).all())
+        elif "probs" in given:
+            tests.append((given["probs"] <= 1).all())
+        if self.kind is dist.Uniform:
+            tests.append((given["low"] <= given["high"]).all())
+        return torch.stack(tests).all()
 
     def moments(self, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         """NaN or infinite where the law has none."""

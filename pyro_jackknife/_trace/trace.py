@@ -27,6 +27,13 @@ _LINEAR = {
 }
 _BILINEAR = {"mul", "rmul", "matmul", "rmatmul", "mv", "mm", "dot", "einsum", "linear", "outer"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "less", "greater", "less_equal", "greater_equal"}
+_LEVELS = {"relu", "sign", "sgn", "heaviside", "sigmoid", "tanh", "erf", "erfc", "exp"}
+"""These change their course where their argument is near zero."""
+_MEETING = _COMPARISONS | {"minimum", "maximum", "min", "max", "clamp_min", "clamp_max"}
+"""And these where their arguments meet."""
+_PERIODS = dict.fromkeys(("floor", "ceil", "round", "trunc", "frac", "long", "int"), 1.0)
+_PERIODS |= dict.fromkeys(("sin", "cos"), 2 * math.pi)
+_DIVISIONS = {"remainder", "fmod", "mod", "floor_divide", "floordiv"}
 _SHORT = 16
 """Up to this length, a vector that is read by component is likely to be read whole."""
 
@@ -94,6 +101,30 @@ Draw = Callable[[Site, list[Tensor]], Tensor]
 """Gives a sample statement its value, from the law's parameters."""
 
 
+class Marks(NamedTuple):
+    """Where an output's terms switch. `ModelTrace.run` fills the lists."""
+
+    margins: list[Tensor]
+    """The difference between the two sides of each of its `switches`."""
+    levels: list[Tensor]
+    """Functions of the time, at whose zeros its terms switch."""
+    cycles: list[Tensor]
+    """Functions of the time, in each unit of which its terms may switch once."""
+
+    def note(self, name: str, args: list[Any], options: dict[str, Any]) -> None:
+        """Of a call on the time."""
+        first = args[0].double().flatten()
+        if name in _PERIODS:
+            self.cycles.append(first / _PERIODS[name])
+        elif name in _DIVISIONS:
+            self.cycles.append((args[0] / args[1]).double().flatten())
+        elif name in _LEVELS:
+            self.levels.append(first)
+        else:
+            bounds = [v for v in (*args[1:], *options.values()) if v is not None]
+            self.levels.extend((args[0] - v).double().flatten() for v in bounds)
+
+
 class Call(NamedTuple):
     function: Callable
     args: tuple[Operand, ...]
@@ -137,6 +168,7 @@ class ModelTrace:
         self.reads = functools.cache(self._find_reads)
         self.affine = functools.cache(self._is_affine)
         self.switches = functools.cache(self._find_switches)
+        self.pulses = functools.cache(self._find_pulses)
         self.sites = functools.cache(self._find_sites)
         self.verified: WeakSet[type] = WeakSet()
         """The models for which a second recording, at another state, gave the same constants."""
@@ -165,6 +197,31 @@ class ModelTrace:
                 varying.update(call.slots)
                 found += [call.slots] * (plain_name(call.function) in _COMPARISONS)
         return frozenset(found)
+
+    def _find_pulses(self, output: str) -> frozenset[range]:
+        """The slots of the calls that can make a pulse of the time, whatever the state is.
+
+        A sine alone makes none, and nor does the exponential of a multiple of the time.
+        """
+        timed = {i for i, name in enumerate(self.inputs) if name == Argument.TIME}
+        moved = {i for i, name in enumerate(self.inputs) if name == Argument.STATE}
+        bent: set[int] = set()
+        found = {}
+        for call in self._plan(output)[0]:
+            name = plain_name(call.function)
+            if moved.intersection(call.reads):
+                moved.update(call.slots)
+            elif timed.intersection(call.reads):
+                timed.update(call.slots)
+                meeting = name in (*_MEETING, "clamp", "clip") and len(call.slots) == 1
+                marked = name in (*_LEVELS, *_PERIODS, *_DIVISIONS) or meeting
+                if marked and (name != "exp" or bent.intersection(call.reads)):
+                    found[call.slots] = name
+                straight = name in (*_LINEAR, *_BILINEAR, "div", "truediv")
+                once = sum(slot in timed for slot in call.reads) == 1
+                if bent.intersection(call.reads) or not (straight and once):
+                    bent.update(call.slots)
+        return frozenset(found if set(found.values()) - {"sin", "cos"} else ())
 
     def _find_sites(self, output: str = "transition") -> tuple[Site, ...]:
         """The sample statements that an output depends on."""
@@ -212,13 +269,12 @@ class ModelTrace:
         output: str,
         constants: Tensor,
         inputs: Tensors,
-        margins: list[Tensor] | None = None,
+        marks: Marks | None = None,
         draw: Draw | None = None,
     ) -> Tensor:
         """Compute an output, in the precision of the constants.
 
-        `margins` collects the difference between the two sides of each of its `switches`. Without
-        `draw`, each sample statement gives its mean.
+        Without `draw`, each sample statement gives its mean.
         """
         dtype, device = constants.dtype, constants.device
         slots = {i: inputs[name] for i, name in enumerate(self.inputs) if name in inputs}
@@ -255,8 +311,10 @@ class ModelTrace:
                 guard = GUARDS.get(plain_name(call.function)) if args else None
                 function = functools.partial(guard, call.function) if guard else call.function
                 result = function(*args, **options)
-            if margins is not None and call.slots in self.switches(output) and len(args) == 2:
-                margins.append((args[0] - args[1]).flatten().to(dtype))
+                if marks is not None and call.slots in self.pulses(output):
+                    marks.note(plain_name(call.function), args, options)
+            if marks is not None and call.slots in self.switches(output) and len(args) == 2:
+                marks.margins.append((args[0] - args[1]).flatten().to(dtype))
             for slot, v in zip(call.slots, result if call.listed else [result], strict=True):
                 # Scalars may stay in float64, so that arithmetic on the time loses nothing.
                 cast = v.dtype is not dtype and (v.dim() or v.dtype is not torch.float64)

@@ -11,7 +11,7 @@ import pyro
 import torch
 
 from .._data.data import read_data
-from .._errors import DataError, DataWarning, require, warn
+from .._errors import DataError, require
 from .._io.chunks import run_in_chunks
 from .._io.tables.cells import Limits
 from .._io.tables.reader import SeriesTable, read_series
@@ -53,8 +53,10 @@ def read_batch(args: argparse.Namespace, model: StateSpaceModel) -> SeriesTable:
             "columns. Choose them, in order, with --observe."
         )
     if table.events and not callable(getattr(model, "on_event", None)):
-        warn("The model has no `on_event`, so the file's doses play no part.", DataWarning)
-        table = replace(table, events=None)
+        raise DataError(
+            "The file has doses, and the model has no `on_event` to take them. Use a drug model, "
+            "such as `compartments`, or remove the doses."
+        )
     return replace(table, y=y, names=names)
 
 

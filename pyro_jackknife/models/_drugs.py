@@ -110,10 +110,10 @@ class Compartments(Builtin):
         heights = curves @ values / np.maximum((curves**2).sum(-1), 1e-300)
         misses = ((heights[..., None] * curves - values) ** 2).sum(-1)
         i, j = np.unravel_index(misses.argmin(), misses.shape)
-        rate, volume = (
-            rates[i].item(),
-            1 / max(heights[i, j] * float(as_tensor(self.weight)), 1e-300),
-        )
+        if not heights[i, j] > 0:  # no dose, or no sign of it
+            return {}
+        rate = rates[i].item()
+        volume = 1 / (heights[i, j] * float(as_tensor(self.weight)))
         sizes = volume * 3.0 ** np.arange(len(self.states) - self.oral - 1)
         guesses = {
             "clearance": rate * volume,

@@ -99,6 +99,10 @@ class Bayes(SharingEstimator):
     def _streams(self) -> bool:
         return True
 
+    @property
+    def _crosses(self) -> bool:
+        return True
+
     def _all_declared(self, problem: Problem) -> bool:
         return all(v.prior for v in self._estimands(problem).values())
 

@@ -7,7 +7,7 @@ the narrow true one. Nor does a share of the prior find a second mode.
 import torch
 from torch import Tensor
 
-from ..._fitting.approach import exchanged, led_in, with_fitted_start
+from ..._fitting.approach import exchanged_starts, led_in
 from ..._fitting.guesses import Solution
 from ..._fitting.pooling import pooled_density, pooled_starts
 from ..._fitting.search import ROUGH, Optima, peaks, search
@@ -64,10 +64,8 @@ def optima(
         return search(density, points, ROUGH._replace(trials=30), parameters)
 
     found = searched(starts)
-    free = estimands.layout.initial_state(cold) & ~parameters
-    others = [
-        with_fitted_start(objective, free, point, objective.everyone)[:, None]
-        for point in exchanged(estimands, found.best.theta, cold[:, 0])
-        if objective.summing.system.has_hidden_states
-    ]
+    others = exchanged_starts(
+        objective, estimands, found.best.theta, cold[:, 0], objective.everyone
+    )
+    others = [start[:, None] for start in others]
     return searched([found.minima.theta[:, :3], *others]) if others else found

@@ -80,7 +80,10 @@ class JackknifeFilter(HandingOver, Settings):
     gate: float | None = None
     """Discount a reading this many standard deviations from its prediction; 4 suits outliers."""
     correlated: Names | bool = ()
-    """Which of `"process_cov"` and `"observation_cov"` get cross terms; True for both."""
+    """Which of `"process_cov"` and `"observation_cov"` get cross terms; True for both.
+
+    By default they get them where the data ask for them. False keeps both diagonal.
+    """
     inner: type[GaussianFilter] | GaussianFilter = EKF
     """The filter that makes the predictions: `EKF`, `UKF` or `CKF`."""
     handover: Successor = None
@@ -116,6 +119,10 @@ class JackknifeFilter(HandingOver, Settings):
             )
         self._needs = Needs(unknowns=True, unset=True, correlated=correlated_names(self.correlated))
         self._likelihood()
+
+    @property
+    def _crosses(self) -> bool:
+        return self.correlated == ()
 
     def _likelihood(self) -> GaussianFilter:
         made = self.inner(self.model) if isinstance(self.inner, type) else self.inner
@@ -189,7 +196,9 @@ class JackknifeFilter(HandingOver, Settings):
             fixed=self._noise(problem, fit.posterior),
             revised=log.revised,
         )
-        evidence = Evidence(readings, progress.carry.log_likelihood)
+        evidence = Evidence(
+            readings, progress.carry.log_likelihood, progress.misfit.readings.sum(1)
+        )
         outcome = self._judged(problem, fit, outcome, evidence)
         return remarks(schedule, progress, biased, outcome), settled
 
@@ -221,9 +230,11 @@ class JackknifeFilter(HandingOver, Settings):
 
     @torch.no_grad()
     def _smooth(self, problem: Problem, result: Record) -> Tensors:
+        history = super()._smooth(problem, result)
         if self.forgetting or self.drifting:
-            check_noise_levels(self._delta_of(problem, result))
-        return super()._smooth(problem, result)
+            astray = check_noise_levels(self._delta_of(problem, result))
+            history["poor"] = astray[:, None].to(history["mean"]).expand(history["mean"].shape[:2])
+        return history
 
     def _surface(self, problem: Problem, result: Record) -> Surface:
         if self.drifting or self.forgetting:

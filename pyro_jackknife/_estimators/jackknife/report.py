@@ -13,6 +13,7 @@ from ..._fitting.identifiability import Curvature
 from ..._fitting.objective import Objective
 from ..._fitting.readings import Tally
 from ..._fitting.search import mode_table
+from ..._fitting.ties import SECOND_WAY
 from ..._fitting.verdict import Marks, counted, named, parameter_scores
 from ..._model.layout import Auxiliary
 from ..._ops.batches import series_label
@@ -140,12 +141,7 @@ def remarks(schedule: Schedule, progress: Progress, biased: Tensor, outcome: Out
             "In {} series the EKF's linearisation biases a parameter by more than its standard "
             "error. The intervals allow for that; inner=pj.CKF would make them narrower.",
         )
-        cautions += counted(
-            refit.optima.undecided & usable,
-            "{} series can be fitted about as well in a second way. Estimates and intervals are "
-            "those of the fit nearest the guesses; see `modes` for the other. To decide between "
-            "them, give a prior or the initial state.",
-        )
+        cautions += counted(refit.optima.undecided & usable, SECOND_WAY)
         cautions += counted(
             refit.nonlinear,
             "In {} series a state is so uncertain that the model is far from linear across its "
@@ -160,8 +156,8 @@ def remarks(schedule: Schedule, progress: Progress, biased: Tensor, outcome: Out
     return replace(outcome, notes=outcome.notes + notes, cautions=cautions + outcome.cautions)
 
 
-def check_noise_levels(delta: Delta) -> None:
-    """Warn if, at the final estimates, some stretch of rows has errors of the wrong size."""
+def check_noise_levels(delta: Delta) -> Tensor:
+    """The series in which, at the final estimates, some stretch has errors of the wrong size."""
     problem = delta.problem
     innovations = delta.links(torch.zeros_like(delta.posterior.center[:, None]))["innovations"]
     squares = innovations.square().nanmean(2)
@@ -176,3 +172,4 @@ def check_noise_levels(delta: Delta) -> None:
             "in all). Use the filtered states, or smooth each regime on its own.",
             FilterWarning,
         )
+    return astray

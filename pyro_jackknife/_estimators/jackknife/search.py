@@ -10,18 +10,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._fitting.approach import exchanged, with_fitted_start
+from ..._fitting.approach import exchanged_starts
 from ..._fitting.identifiability import ENTANGLED
 from ..._fitting.objective import Objective
 from ..._fitting.readings import tally
 from ..._fitting.search import ROUGH, Optima, descend, ranked
 from ..._fitting.starts import scattered
+from ..._fitting.ties import UNDECIDED
 from ..._model.estimands import Estimands
 from ..._ops.batches import choose, put
 from ..._ops.factors import diagonal, scaled_inverse, standard_errors
 from ..._ops.least_squares import REJECTED, Minimum
 from ..._ops.nested import map_tensors
-from .optima import UNDECIDED, Remembered, suits_guesses
+from .optima import Remembered
 from .tuning import Options
 from .width import data_cost
 
@@ -82,7 +83,7 @@ class Searcher:
             due = wide | ~now.agreed
             second = now.optima.within(REJECTED)
             starts = [cold, choose(~second, torch.nan, now.optima.theta[:, 1:2])]
-        swapped = self._exchanged(fit, cold[:, 0], due | (before is None), wide)
+        swapped = self._exchanged(fit, cold[:, 0], due | (before is None))
         starts += [start[:, None] for start in swapped]
         for start in swapped:
             due = due | ~start.isnan().any(1)
@@ -102,7 +103,7 @@ class Searcher:
         far = (fit.theta - done.minimum.theta).abs() > self.objective.penalty.scale
         due = (far & self.estimands.parameters(far)).any(1) & ~optima.disputed.any(1)
         now = done._replace(minimum=fit)
-        swapped = self._exchanged(fit, guess, due, torch.zeros_like(due))
+        swapped = self._exchanged(fit, guess, due)
         if not swapped:
             return now
         starts = torch.stack(swapped, 1)
@@ -128,7 +129,7 @@ class Searcher:
         both = map_tensors(lambda *v: torch.stack(v, 1), fit.take(index), other)
         both = both._replace(cost=both.cost - self._held_up(both.theta, index))
         optima = Optima(both, both.cost.isfinite())
-        found = Remembered.of(self.objective, index, optima, parameters, tuning)
+        found = Remembered.of(self.objective, index, optima, parameters)
         stands = found.disputed.any(1)
         found = map_tensors(lambda v: v[stands], found.resized(self._kept))
         return put(now.optima, index[stands], found)
@@ -156,21 +157,15 @@ class Searcher:
             doubtful = doubtful | (errors > 1) | entangled & (errors > self.options._tuning.linear)
         return (doubtful & parameters).any(1)
 
-    def _exchanged(self, fit: Minimum, guess: Tensor, due: Tensor, wide: Tensor) -> list[Tensor]:
-        """Exchanged starts, which are NaN unless the search is `wide` or the guesses allow them."""
-        if not (self.objective.summing.system.has_hidden_states and due.any()):
+    def _exchanged(self, fit: Minimum, guess: Tensor, due: Tensor) -> list[Tensor]:
+        """Exchanged starts, which are NaN for a series that is not `due`."""
+        if not due.any():
             return []
-        parameters = self.estimands.parameters(guess)
-        free = self.estimands.layout.initial_state(guess) & ~parameters
-        starts = []
-        for point in exchanged(self.estimands, fit.theta, guess):
-            both = torch.stack([fit.theta, point], 1)
-            allowed = suits_guesses(both, self.objective.penalty, parameters, self.options._tuning)
-            index = (due & (wide | allowed[:, 1])).nonzero()[:, 0]
-            if len(index):
-                found = with_fitted_start(self.objective, free, point[index], index)
-                starts.append((point * torch.nan).index_copy(0, index, found))
-        return starts
+        index = due.nonzero()[:, 0]
+        found = exchanged_starts(
+            self.objective, self.estimands, fit.theta[index], guess[index], index
+        )
+        return [(fit.theta * torch.nan).index_copy(0, index, start) for start in found]
 
     def _compared(self, now: Searched, due: Tensor, starts: Tensor) -> Searched:
         """With the series that are `due` fitted from their `starts`, of which some may be NaN.
@@ -205,5 +200,5 @@ class Searcher:
         )
         best = optima.best
         best = best._replace(cost=best.cost + self._held_up(best.theta[:, None], index)[:, 0])
-        remembered = Remembered.of(self.objective, index, optima, parameters, tuning)
+        remembered = Remembered.of(self.objective, index, optima, parameters)
         return put(now, index, Searched(best, remembered.resized(self._kept), agreed))

@@ -41,8 +41,6 @@ class Tuning(NamedTuple):
     """For a doubtful fit: the guess, and two opposite pairs about it."""
     same: float = 0.1
     """Two fits whose costs differ by less have found the same minimum, or its mirror image."""
-    often_off: float = 1.7
-    """In scales, of a guess: a factor of five, and a tenth more for the error of an estimate."""
 
     # The online step.
     vague: float = 0.1

@@ -32,6 +32,7 @@ from ..._status import Status
 from ..base import FilterEstimator, Fit
 from .draws import Hierarchy
 from .marginal import Marginal, Tracking
+from .outlying import without_outlying
 from .typical import Typical, fit_typical, held_coordinates
 
 _PASSES = 500
@@ -122,13 +123,17 @@ class Population(FilterEstimator):
             )
         marginal, penalty = self._marginal(problem)
         held = held_coordinates(marginal, problem.held)
-        return fit_typical(marginal, problem.estimands, penalty, held, self.starts), penalty
+        found, outlying = without_outlying(
+            marginal,
+            penalty.center,
+            lambda rest: fit_typical(rest, problem.estimands, penalty, held, self.starts),
+        )
+        return found._replace(outlying=outlying), penalty
 
     def _fit(self, problem: Problem) -> Fit:
         """Each series' coordinates respond to the typical values, whose errors all series share."""
-        (marginal, terms, population, information, converged, modes), penalty = self._typical(
-            problem
-        )
+        typical, penalty = self._typical(problem)
+        marginal, terms, population, information, converged, modes, outlying = typical
         (cost, *_), (psi, _, own_information), within = map_tensors(lambda v: v[0], terms)
         size = psi.shape[1]
         mu = population.center[:, :size]
@@ -138,9 +143,13 @@ class Population(FilterEstimator):
         psi, within, loadings, cost = put(left_out, marginal.series, (psi, within, loadings, cost))
         cov = within + loadings @ loadings.mT
         layout = problem.estimands.layout
+        findings = {
+            Status.UNFITTED: ~cost.isfinite(),
+            Status.NOT_CONVERGED: ~converged.expand_as(cost),
+        }
         return Fit(
             Posterior(layout, psi, cov, loadings=loadings, population=population),
-            {Status.UNFITTED: ~cost.isfinite(), Status.NOT_CONVERGED: ~converged.expand_as(cost)},
+            findings if outlying is None else findings | {Status.OUTLYING: outlying},
             for_each(Curvature(information[None, :size, :size], penalty), problem.count),
             log_likelihood=-cost,
             details={"effects": (psi - mu)[:, marginal.random]},

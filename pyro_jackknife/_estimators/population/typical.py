@@ -38,6 +38,8 @@ class Typical(NamedTuple):
     information: Tensor
     converged: Tensor
     modes: Tensors = {}
+    outlying: Tensor | None = None
+    """The series that were left out as no part of the population."""
 
 
 def _encoded(block: Block, value: Tensor) -> Tensor:
@@ -83,9 +85,9 @@ def _holding(penalty: Penalty, held: Tensor, count: int) -> Penalty:
 
 def _sound(marginal: Marginal, mu: Tensor) -> Marginal:
     """Without the series that break down at `mu`, so that they cannot spoil the others."""
-    everyone = marginal.objective.everyone
-    sound = marginal.objective.evaluate(for_each(mu, len(everyone)), everyone).cost.isfinite()
-    return replace(marginal, series=everyone[sound] if sound.any() else everyone)
+    series = marginal.series
+    sound = marginal.objective.evaluate(for_each(mu, len(series)), series).cost.isfinite()
+    return replace(marginal, series=series[sound] if sound.any() else series)
 
 
 def _as_one(marginal: Marginal, penalty: Penalty, starts: Tensor, held: Tensor) -> Tensor:
