@@ -121,7 +121,7 @@ def cells(seed):
             )
 
 
-def problem(cell, seed):
+def problem(cell, seed, known_dose=True):
     """The model as its user has it, the true values and states, and the arguments of `run`."""
     kind, (parameters, start, q, r, rows, gap) = cell.kind, SYSTEMS[cell.kind]
     steps = torch.arange(cell.rows, dtype=torch.float64)
@@ -144,6 +144,8 @@ def problem(cell, seed):
         k: unknown(v * factor, kind is not Driven)
         for (k, v), factor in zip(truth.items(), cell.factors, strict=True)
     }
+    if kind is families.OralDose and known_dose:  # or its two rates could change places
+        guesses |= {"initial_mean": tensor(start), "initial_cov": 0.0}
     if kind is Ring:
         guesses |= {"process_cov": unknown(0.2), "observation_cov": unknown(0.3)}
         guesses |= {"initial_mean": unknown(1.0, False), "initial_cov": 0.0}
@@ -163,6 +165,7 @@ def _intervals(fit, truth):
 
 class Scores(NamedTuple):
     ok: float
+    poor: float
     states: float
     parameters: float
     """Both are among the series that are `ok`."""
@@ -199,6 +202,7 @@ def score(cell, seed):
     both = determined & ok[:COMPARED]
     return Scores(
         float(ok.double().mean()),
+        fit.status.count("poor fit") / len(ok),
         float(((mean - x).abs() <= 1.96 * std)[ok].double().mean()),
         float(((low <= values) & (values <= high))[ok].double().mean()),
         int(determined.sum()),
@@ -227,11 +231,12 @@ def main(seed, *only):
                 f"{', '.join(s.misses(cell.rows))} |",
                 flush=True,
             )
-    ok, states, parameters, determined, ok_there = tensor(found).T
+    ok, poor, states, parameters, determined, ok_there = tensor(found).T
     pooled = [(v * ok).nansum() / ok[~v.isnan()].sum() for v in (states, parameters)]
     print(
         f"\nOver all cells: {ok.mean():.2f} are ok, and {ok_there.sum() / determined.sum():.2f} "
-        f"where ML determines the parameters. States are covered {pooled[0]:.3f} of the time, "
+        f"where ML determines the parameters. {poor.mean():.4f} are poor fits. "
+        f"States are covered {pooled[0]:.3f} of the time, "
         f"and parameters {pooled[1]:.3f}. From 50 rows, the median width is "
         f"{torch.cat(widths).median():.2f} times ML's."
     )

@@ -59,7 +59,7 @@ def race(python=sys.executable):
     variances = logs.var(0)
     _row("`Bayes`", runs, variances)
     script = Path(__file__).with_name("numpyro_pelts.py")
-    for kind, count in (("tuned", RUNS), ("stock", 4)):
+    for kind, count in (("tuned", RUNS), ("stock", 10)):
         output = subprocess.check_output([python, script, kind, str(count)])
         _row(f"NumPyro, {kind}", json.loads(output), variances)
     # It is too slow for many runs, so its effective draws are from its one chain.

@@ -174,6 +174,7 @@ def pose_for(
     *,
     batch: torch.Size = torch.Size(),
     validate: bool = True,
+    accepted: bool = False,
     crossed: tuple[str, ...] = (),
 ) -> Problem:
     """`crossed` names the unset covariances that get cross terms. A stream keeps its own."""
@@ -199,7 +200,9 @@ def pose_for(
             k: as_tensor(v, data.y.device) for k, v in params.items() if k in method._held_names
         }
         params = {k: v for k, v in params.items() if k not in held}
-    problem = pose(settings, needs, data, params, state, batch=batch, validate=validate)
+    problem = pose(
+        settings, needs, data, params, state, batch=batch, validate=validate, accepted=accepted
+    )
     problem.held = held
     problem.params = given
     problem.crossed = crossed

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import Params, elsewhere, names_of
+from .._context import Holding
 from .._data.data import Data, broadcast_batch
 from .._data.rows import (
     Grid,
@@ -22,7 +23,7 @@ from .._data.rows import (
     make_rows,
     usual_interval,
 )
-from .._engine import TINY_STEP, Recurrence, Scanned, scan
+from .._engine import KNOWN_LONG, TINY_STEP, Recurrence, Scanned, scan
 from .._integrate.loop import B, Budgeted, Carry, Fault, FilterStep, P, recurrence
 from .._integrate.switching import Effort, Filtered, scan_switching
 from .._model.base import COVARIANCES, StateSpaceModel
@@ -30,6 +31,7 @@ from .._model.binding import bind
 from .._model.checks import declared_interval, defines
 from .._model.estimands import Estimands
 from .._model.fingerprint import Equations
+from .._model.hazards import check_solver
 from .._model.system import NUDGE, Parameters, Solver, System
 from .._model.unknowns import ModelCopy
 from .._model.values import Needs, per_series
@@ -42,6 +44,10 @@ from .._results.state import State
 from .settings import Settings
 
 T = TypeVar("T")
+_STEPS_EACH = 100
+"""For a row. The engine's guess of its work allows for a fifth as many."""
+_STEPS_IN_ALL = 1e6
+"""These take about a tenth of a second."""
 
 
 @dataclass
@@ -128,6 +134,15 @@ class Problem:
             return None
         return max(math.ceil(self.rows.duration(False).max().item() / longest), 1)
 
+    def interruptible(self, lanes: int) -> Holding[bool]:
+        """For a block in which Ctrl-C has to reach a scan of very many fixed steps."""
+        step = self.system.solver.max_step
+        long = step is not None and self.rows.time.is_cpu
+        if step is not None and long:
+            span = float((on_host(self.rows.time) - on_host(self.rows.since)).sum(1).max())
+            long = span / step > max(_STEPS_EACH * self.rows.length, _STEPS_IN_ALL / lanes)
+        return Holding(KNOWN_LONG, long)
+
     @property
     def readings(self) -> Tensor:
         """`y` at the times of the grid, `(1 or series, T, m)`."""
@@ -179,7 +194,8 @@ class Problem:
             steps, engine = recurrence(step, self.substeps), self.settings.engine
             return scan(steps, carry, rows, p, engine=engine, lanes=lanes, unroll=self.unroll)
 
-        return scan_switching(one_pass, step, (carry, rows, p), lanes or self.count, effort)
+        with self.interruptible(lanes or self.count):
+            return scan_switching(one_pass, step, (carry, rows, p), lanes or self.count, effort)
 
     def apply(self, key: Hashable, fn: Callable[[P], T], p: P, lanes: int | None = None) -> T:
         """`fn(p)` for each lane, on the engine. Equal keys promise equal functions."""
@@ -337,8 +353,12 @@ def pose(
     *,
     batch: torch.Size = torch.Size(),
     validate: bool = True,
+    accepted: bool = False,
 ) -> Problem:
-    """Bind the model to checked data. The batch is at least `batch`, or that of the `state`."""
+    """Bind the model to checked data. The batch is at least `batch`, or that of the `state`.
+
+    Arguments that a run has `accepted`, perhaps in an earlier release, are not doubted again.
+    """
     dtype, device = settings.dtype, data.y.device
     for name, value in params.items() if params is not None and isinstance(params, Mapping) else ():
         if isinstance(value, Tensor) and elsewhere(value, device):
@@ -362,7 +382,8 @@ def pose(
     system, constants, values, ranks, estimands = bind(
         settings.model, params, needs, solver, device, time if time == time else 0.0, validate
     )
-    if values and validate:
+    if not accepted:
+        check_solver(system)
         _check_diagonals(settings.model, values, ranks, (batch, data.y.shape[:-2]))
     shapes = {f"params[{k!r}]": v.shape[: v.dim() - ranks[k]] for k, v in values.items()}
     shapes |= {"`state`": state._batch} if state else {"`batch`": batch}
@@ -394,9 +415,9 @@ def pose(
     step = None if interval is None else data.y.new_full((1,), interval)
     stepping = Stepping(discrete, bool(system.accumulators), step, remarked=system.remarked)
     rows, grid = make_rows(data, batch, position, stepping, dtype)
-    if validate and position is None and data.input_times is not None:
+    if not accepted and position is None and data.input_times is not None:
         check_inputs(data, batch, rows)
-    if timed and (validate or interval):
+    if timed and not accepted:
         check_spacing(rows, interval)
     model = settings.model
     own_law = defines(model, "observation_dist")

@@ -17,6 +17,7 @@ from .._model.checks import defines
 from .._ops.batches import as_batch, choose
 from .._ops.nested import Tensors, map_tensors
 from .._ops.random import resolve_seed
+from .._results.diagnostics import PROCESS_NOISE
 from .._results.info import Findings, Info
 from .._results.mixture import Mixture
 from .._results.record import AT_ONCE, R, Record, Source
@@ -60,8 +61,10 @@ def result_of(
     if failures and on_failure == "raise":
         raise FilterError(" ".join(failures))
     chosen = chosen_keep(keep)
-    if fitted and not problem.streaming:
-        cautions = cautions + result._judge(problem.streams.first)
+    if fitted and method._needs.noise_free and not problem.streaming:
+        cautions = cautions + [
+            v for v in result._judge(problem.streams.first) if PROCESS_NOISE in v
+        ]
     if fitted and chosen is not None and "innovations" not in chosen:
         result._judge(problem.streams.first)
         result._history.pop("innovations", None)
@@ -167,7 +170,9 @@ class Rerun:
     def problem(self) -> Problem:
         if self.posed is None:
             given = (self.data, self.params, self.state)
-            self.posed = pose_for(self.method, *given, validate=False, crossed=self.crossed)
+            self.posed = pose_for(
+                self.method, *given, validate=False, accepted=True, crossed=self.crossed
+            )
             self.posed.streams.keys = self.keys
         return self.posed
 
@@ -354,7 +359,7 @@ class Rerun:
         `first` counts the draws before these.
         """
         method = self.method._likelihood()
-        problem = pose_for(method, self.data, values, validate=False)
+        problem = pose_for(method, self.data, values, validate=False, accepted=True)
         problem.streams.first = first * self.problem.count
         return result_of(method, problem, "step_log_likelihood", "ignore")
 

@@ -1,6 +1,7 @@
 """`scan`: run a step function over time, in torch or as native code."""
 
 from .fallback import warning_once
+from .launch import KNOWN_LONG
 from .recurrence import Loop, Recurrence
 from .scan import ENGINES, Scanned, scan
 from .stepper import Stepper
@@ -8,6 +9,7 @@ from .targets import TINY_STEP, unroll_limit
 
 __all__ = [
     "ENGINES",
+    "KNOWN_LONG",
     "TINY_STEP",
     "Loop",
     "Recurrence",

@@ -8,6 +8,7 @@ that share one of its rows.
 import _thread
 import array
 import threading
+from contextvars import ContextVar
 from typing import NamedTuple, Protocol
 
 import torch
@@ -20,6 +21,8 @@ SHARED, GROUPED, OWN = range(3)
 SMALL_WORK = 5e6
 # From here on the calling thread only waits, so that Ctrl-C reaches it while the kernel runs.
 _LONG_WORK = 5e9
+KNOWN_LONG: ContextVar[bool] = ContextVar("known long", default=False)
+"""Set by a caller that knows of far more passes of the inner loop than the work allows for."""
 
 
 class Buffer(NamedTuple):
@@ -52,6 +55,7 @@ def launch(
     stop = array.array("q", [0])
     table = array.array("q", [steps, stop.buffer_info()[0], passes, *buffers])
     width = kernel.width
+    work = max(work, _LONG_WORK) if KNOWN_LONG.get() else work
 
     def run(first: int, last: int) -> None:
         kernel.run(table.buffer_info()[0], first, last, passes)

@@ -123,7 +123,9 @@ class HandingOver(Estimator):
                 )
             method = replace(replace(made, **problem.settings._options()), model=made.model)
         params = as_batch(problem.values | values, problem.batch)
-        posed = pose_for(method, problem.data, params, batch=problem.batch, validate=False)
+        posed = pose_for(
+            method, problem.data, params, batch=problem.batch, validate=False, accepted=True
+        )
         kept = ("rows", "grid", "stepping", "streams", "state", "asked")
         return method, replace(posed, **{name: getattr(problem, name) for name in kept})
 

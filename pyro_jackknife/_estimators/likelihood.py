@@ -18,10 +18,10 @@ from .._fitting.identifiability import Curvature
 from .._fitting.objective import Objective
 from .._fitting.pooling import pooled_density, pooled_posterior, pooled_starts
 from .._fitting.readings import tally
-from .._fitting.search import PRECISE, ROUGH, Evaluate, decrement, descend, search
+from .._fitting.search import PRECISE, ROUGH, Evaluate, decrement, descend, ranked
 from .._fitting.starts import scattered
 from .._fitting.summing import Totals
-from .._fitting.ties import SECOND_WAY, UNDECIDED, disputed
+from .._fitting.ties import SECOND_WAY, disputed
 from .._fitting.verdict import counted
 from .._model.base import StateSpaceModel
 from .._model.values import correlated_names
@@ -117,13 +117,12 @@ class MaximumLikelihood(SharingEstimator):
             )
         objective, rough = rough_fit(objective, estimands, cold)
         others = scattered(estimands, objective.penalty, cold[:, :1], self.starts, 0)[:, 1:]
-        if self.filter._has_step and not self._pooled:
-            swapped = exchanged_starts(
-                objective, estimands, rough.theta, cold[:, 0], objective.everyone
-            )
-            others = torch.cat([others, *(start[:, None] for start in swapped)], 1)
-        if others.shape[1]:
+        if self.starts > 1:
             others = descend(objective.density, others, ROUGH).theta
+        if self.filter._has_step and not self._pooled:  # the penalty would drive these back
+            everyone = objective.everyone
+            swapped = exchanged_starts(objective, estimands, rough.theta, cold[:, 0], everyone)
+            others = torch.cat([others, *(start[:, None] for start in swapped)], 1)
         errors = errors.minimum(diagonal(rough.information).rsqrt().nan_to_num(torch.inf))
         return objective, torch.cat([rough.theta[:, None], others], 1), errors
 
@@ -145,7 +144,15 @@ class MaximumLikelihood(SharingEstimator):
             starts = pooled_starts(starts, shared, ~(short | flat))
             density = pooled_density(density, shared)
         parameters = estimands.parameters(starts)
-        optima = search(density, starts, _SAMPLED if sampled else PRECISE, parameters)
+        ends = descend(density, starts, _SAMPLED if sampled else PRECISE)
+        if starts.shape[1] > 1 and shared is None and not differenced:
+            # A diffuse start's volume depends on its units, which another optimum may change.
+            owners = rough.everyone.repeat_interleave(starts.shape[1])
+            plain = rough.unpenalized().evaluate(ends.theta.flatten(0, 1), owners).cost
+            ends = ends._replace(
+                cost=plain.view_as(ends.cost).where(ends.cost.isfinite(), ends.cost)
+            )
+        optima = ranked(ends, density.penalty, parameters, pooled=shared is not None)
         best = optima.best
         live = best.cost.isfinite()
         if shared is not None:
@@ -164,7 +171,7 @@ class MaximumLikelihood(SharingEstimator):
             posterior = pooled_posterior(estimands.layout, best.theta, information, shared, live)
         tied = torch.zeros_like(best.theta, dtype=torch.bool)
         if shared is None and self.filter._has_step and "observe" in problem.system.trace:
-            tied = disputed(rough, rough.everyone, optima, UNDECIDED) & parameters
+            tied = disputed(rough, rough.everyone, optima) & parameters
         return Fit(
             posterior,
             {Status.UNFITTED: ~live, Status.NOT_CONVERGED: ~best.converged},

@@ -52,6 +52,7 @@ class Mover(Generic[P]):
         if step.system.stepped:  # only substeps need the clock, which would slow a short step
             steps = recurrence(step, problem.substeps)
         self.stepper = Stepper(steps, problem.rows, self.lead, problem.settings.engine)
+        self.interruptible = problem.interruptible(self.stepper.lanes)
         self.readings = self.stepper.xs.y
         """`(T, 1 or series, m)`."""
         self.cause, self.engine = torch.zeros_like(keys), "native"
@@ -80,7 +81,8 @@ class Mover(Generic[P]):
             members, outputs, self.engine = self.stepper(members, row, p)
             return members, outputs
         before = self.blank._replace(belief=members)
-        carry, outputs, self.engine = self.stepper(before, row, Budgeted(p))
+        with self.interruptible:
+            carry, outputs, self.engine = self.stepper(before, row, Budgeted(p))
         if self.step.system.switches and gave_up(carry):
             carry, outputs = self._switching(before, row, p)
         members, lost = carry.belief, carry.fault.happened

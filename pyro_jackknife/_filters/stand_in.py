@@ -35,7 +35,7 @@ def stands_in_badly(method: Filter, problem: Problem, params: Params) -> Tensor:
     marks = torch.zeros_like(problem.everyone, dtype=torch.bool)
     with suppress(ModelError):  # readings with no noise give no particle a weight
         posed = [
-            pose_for(v, problem.data, params, batch=problem.batch, validate=False)
+            pose_for(v, problem.data, params, batch=problem.batch, validate=False, accepted=True)
             for v in (method, exact)
         ]
         posed[1].streams.first = problem.streams.first

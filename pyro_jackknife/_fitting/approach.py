@@ -8,11 +8,14 @@ from torch import Tensor
 from .._model.estimands import Estimands
 from .._ops.batches import choose
 from .objective import Objective
+from .penalty import Penalty
 from .search import ROUGH, descend
 from .summing import Totals
 
 _LEADING_SHARES = (0.25, 0.5)
 """A trajectory that is far off fits a short stretch more easily, and so is led in by degrees."""
+_OTHER_UNITS = 30.0
+"""A hidden state's units change by the ratio of the two parameters, which is seldom more."""
 _QUIET = 4.0
 """An exchanged start lowers each log process variance so much. A hidden state's units change with
 the exchange, and too much noise in it would let the search slide back."""
@@ -55,6 +58,11 @@ def _exchanged(estimands: Estimands, theta: Tensor, guess: Tensor) -> list[Tenso
     return points
 
 
+def with_free_start(penalty: Penalty, free: Tensor) -> Penalty:
+    """With room for the `free` initial state in the units that an exchange may give it."""
+    return penalty.widened(penalty.scale * torch.where(free, _OTHER_UNITS, 1.0))
+
+
 def _with_fitted_start(
     objective: Objective, free: Tensor, points: Tensor, series: Tensor
 ) -> Tensor:
@@ -62,6 +70,7 @@ def _with_fitted_start(
 
     Otherwise those would slide back meanwhile.
     """
+    objective = replace(objective, penalty=with_free_start(objective.penalty, free))
 
     def held(psi: Tensor, series: Tensor, weight: Tensor | None) -> Totals:
         cost, gradient, information = objective.evaluate(psi, series, weight)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._ops.factors import diagonal, scaled_inverse
+from .._ops.least_squares import REJECTED
 from .._ops.nested import map_tensors
 from .._results.checks import Z95
 from .objective import Objective
@@ -25,13 +26,17 @@ def _mirrored(values: Tensor, errors: Tensor) -> Tensor:
     return ((sizes - sizes[:, :1]).abs() <= Z95 * torch.minimum(errors, errors[:, :1])).all(2)
 
 
-def disputed(objective: Objective, series: Tensor, optima: Optima, margin: float) -> Tensor:
-    """The coordinates in which each series' first minimum differs from one within a `margin` of it.
+def disputed(objective: Objective, series: Tensor, optima: Optima) -> Tensor:
+    """The coordinates in which each series' first minimum differs from one that fits as well.
 
     A guess is no evidence between them. A mirror image is no second answer: in that, the states
     change names along with the unknowns.
     """
     theta, cost, _, information, _ = optima.minima
+    # Each process variance can mop up a unit of misfit, or be held that far off by a penalty.
+    margin = min(
+        UNDECIDED + int(objective.layout.log_variances(theta, "process_cov").sum()), REJECTED
+    )
     claim = optima.distinct & (cost < cost[:, :1] + margin)
     if not claim[:, 1:].any():
         return torch.zeros_like(theta[:, 0], dtype=torch.bool)

@@ -145,8 +145,6 @@ def bind(
     )
     estimands, known = values.estimands, values.known
     hazards = Hazards(system, Parameters(constants, values.examples), len(model.inputs))
-    if validate:
-        hazards.check_solver()
     if trace.sites() and not needs.draws:
         hazards.check_moments()
     if not (needs.density or needs.noise_free):

@@ -26,6 +26,16 @@ ONLY_VARIANCE = (
 _unseen: WeakKeyDictionary[ModelTrace, list[str]] = WeakKeyDictionary()
 
 
+def check_solver(system: System) -> None:
+    name, _, longest = system.solver
+    fixed = system.solver.external and name not in (*ADAPTIVE, "scipy_solver")
+    if fixed and longest is None and system.kind == "drift":
+        raise ValueError(
+            f'solver="{name}" takes fixed steps, and nothing checks their error. Give max_step=, '
+            "or leave `solver` unset."
+        )
+
+
 @dataclass
 class Hazards:
     system: System
@@ -40,15 +50,6 @@ class Hazards:
             return self.system.evaluate(output, self.p, x=x, t=t, dt=t, u=u).detach().flatten()
 
         return (torch.stack([at(x + move) for move in moves.diag_embed()]) - at(x)).abs()
-
-    def check_solver(self) -> None:
-        name, _, longest = solver = self.system.solver
-        fixed = solver.external and name not in (*ADAPTIVE, "scipy_solver")
-        if fixed and longest is None and self.system.kind == "drift":
-            raise ValueError(
-                f'solver="{name}" takes fixed steps, and nothing checks their error. Give '
-                "max_step=, or leave `solver` unset."
-            )
 
     def check_moments(self) -> None:
         """Refuse a draw that a method which takes means and variances cannot stand in for."""

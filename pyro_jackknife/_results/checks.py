@@ -138,14 +138,14 @@ def change(values: Tensor, scores: bool = False) -> Change:
     return Change(*(v[:, 0] for v in (chance, rows.gather(1, at) + 1, *means)))
 
 
-def _outliers(errors: Tensor, scale: Tensor, noise: Change) -> Tensor:
-    """Errors beyond chance, and far beyond the usual size of those about them.
+def _outliers(errors: Tensor, scale: Tensor, noise: Change, chance: float) -> Tensor:
+    """Errors beyond `chance`, and far beyond the usual size of those about them.
 
     An estimate of the noise grows to hide its outliers. So where there are readings enough to give
     a robust `scale`, chance is measured by that too.
     """
     readings = (~errors.isnan()).sum(1, keepdim=True).to(errors)
-    by_chance = -torch.special.ndtri(FOUND.chance / (2 * errors.shape[2] * readings))
+    by_chance = -torch.special.ndtri(chance / (2 * errors.shape[2] * readings))
     rows = torch.arange(errors.shape[1], device=errors.device)[:, None]
     near = torch.where(rows < noise.row[:, None], noise.before[:, None], noise.after[:, None])
     scale = scale.maximum(near.where(noise.chance[:, None] < FOUND.chance, 0.0) / 0.7979)
@@ -178,6 +178,8 @@ class Checks(NamedTuple):
     """The sum of their squares, less what chance gives."""
     outliers: Tensor
     """`(series, T, m)`."""
+    extreme: Tensor
+    """Whether one of them is beyond doubt."""
     outlying: Tensor
     noise: Change
     """In the size of the errors."""
@@ -196,7 +198,10 @@ class Checks(NamedTuple):
         scale = errors.abs().nanmedian(1, keepdim=True).values / 0.6745
         tamed = errors.where(scale == 0, errors.clamp(-_OUTLYING * scale, _OUTLYING * scale))
         noise = change(tamed.abs())
-        outliers = _outliers(errors, scale, noise)
+        outliers = _outliers(errors, scale, noise, FOUND.chance)
+        extreme = outliers.any(1)
+        if extreme.any():
+            extreme = _outliers(errors, scale, noise, GRAVE.chance).any(1)
         correlations, pairs = autocorrelations(tamed, LAGS)
         # Long lags of a short series rest on a few pairs, and are far from normal.
         pairs = pairs * (pairs >= readings[:, None] / 2)
@@ -208,6 +213,7 @@ class Checks(NamedTuple):
             portmanteau(correlations, pairs, (1,)),
             (correlations**2 - 1 / pairs).where(pairs > 0, 0.0).sum(1),
             outliers,
+            extreme,
             squares.where(outliers, 0.0).sum(1) / squares.nansum(1),
             noise,
             drift,
@@ -225,9 +231,10 @@ class Checks(NamedTuple):
         correlated = (self.whiteness < chance) & (self.predictable > depth.predictable)
         smooth = (correlated & (self.correlations[:, 0] > _SMOOTH)).any(1, keepdim=True)
         smooth &= ~(self.outlying > 1 - _SMOOTH**2).any(1, keepdim=True)
+        outlying = self.extreme if depth.chance <= GRAVE.chance else self.outliers.any(1)
         none = torch.zeros_like(smooth)
         found = {
-            Cause.OUTLIERS: self.outliers.any(1) & (self.outlying > depth.outlying) & ~smooth,
+            Cause.OUTLIERS: outlying & (self.outlying > depth.outlying) & ~smooth,
             Cause.CHANGING_NOISE: changing & ~smooth,
             Cause.DRIFT: none,
             Cause.CORRELATED: correlated,

@@ -26,30 +26,23 @@ from ..common import close, draws, make, tensor, unknown
 
 def dosed(factors, rows=200):
     """With no process noise, swapping the rates and scaling the dose gives the same readings."""
-    model, _, _, (y, times), _ = problem(Cell(OralDose, rows, 1, True, factors, False, False), 1)
+    cell = Cell(OralDose, rows, 1, True, factors, False, False)
+    model, _, _, (y, times), _ = problem(cell, 1, known_dose=False)
     return model, y[:8], times
 
 
 @pytest.mark.parametrize(
-    ("factors", "uptake", "status"),
-    [
-        ([0.4, 0.47], [1.2, 0.2], "ok"),
-        ([0.22, 0.47], [1.2, 0.2], "not identified"),
-        ([0.23, 1.9], [0.2, 1.2], "not identified"),
-    ],
+    ("factors", "uptake"),
+    [([1, 1], [1.2, 0.2]), ([0.4, 0.47], [1.2, 0.2]), ([0.22, 0.47], [1.2, 0.2])]
+    + [([0.23, 1.9], [0.2, 1.2])],
 )
-def test_two_rates_that_can_swap_are_ok_only_if_the_guesses_clearly_give_their_order(
-    factors, uptake, status
-):
+def test_two_rates_that_can_swap_are_not_identified_and_the_guesses_pick_one(factors, uptake):
     model, y, times = dosed(factors)
     with pytest.warns(pj.FilterWarning, match="series can be fitted about as well"):
         fit = pj.JackknifeFilter(model).run(y, times)
-    assert set(fit.status) == {status}
+    assert set(fit.status) == {"not identified"}
     close(fit.modes["uptake"][:, 0], fit.params["uptake"], 1e-12)
-    found = slice(
-        1 if status == "ok" else 2
-    )  # a rival that the guesses reject is not always sought
-    close((fit.modes["uptake"] / torch.tensor(uptake))[:, found], 1.0, 0.15)
+    close(fit.modes["uptake"] / torch.tensor(uptake), 1.0, 0.15)
 
 
 @pytest.mark.parametrize("rows", [10, 20, 50])

@@ -109,9 +109,9 @@ def test_a_chain_that_will_stick_says_how_many_particles_would_do():
 
 def test_gradient_based_inference_on_particles_names_particle_mh():
     program, y = pj.BranchingFilter(pushed(), 20, seed=0).pyro_model, draws(9, 1)
-    with pytest.raises(pj.FilterWarning, match="ParticleMH"):
+    with pytest.raises(ValueError, match="ParticleMH"):
         MCMC(NUTS(program), 1, 1, disable_progbar=True).run(y)
-    with pytest.raises(pj.FilterWarning, match="ParticleMH"):
+    with pytest.raises(ValueError, match="ParticleMH"):
         pj.AutoJackknife(program).fit(y)
 
 

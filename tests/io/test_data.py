@@ -36,10 +36,10 @@ def test_a_forecast_takes_a_step_for_each_interval():
         fit.forecast([1e12])
 
 
-def test_uneven_times_are_warned_of_or_follow_the_declared_interval():
+def test_uneven_times_are_refused_or_follow_the_declared_interval():
     y, times = draws(4), [0, 0.5, 2, 2.5]
-    with pytest.warns(pj.DataWarning, match="transition_interval"):
-        close(pj.EKF(decay()).run(y, times).mean, pj.EKF(decay()).run(y).mean)
+    with pytest.raises(ValueError, match="transition_interval"):
+        pj.EKF(decay()).run(y, times)
     filled, method = tensor([*y[:2], NAN, NAN, *y[2:]]), pj.EKF(decay(transition_interval=0.5))
     close(method.run(y, times).mean, pj.EKF(decay()).run(filled).mean[[0, 1, 4, 5]])
     with pytest.raises(ValueError, match="multiples"):
@@ -74,7 +74,7 @@ def test_an_index_of_text():
     method = pj.EKF(make(drift=lambda self, t, x: -x, **NOISE))
     days = ["2024-01-01", "2024-01-02", "2024-01-12"]
     close(method.run(pd.Series([1.0, 2, 3], days)).times, [0, 1, 11])
-    with pytest.warns(pj.DataWarning, match="to_datetime"):
+    with pytest.raises(ValueError, match="to_datetime"):
         method.run(pd.Series([1.0, 2], ["1/2/2024", "1/9/2024"]))
 
 
@@ -86,7 +86,7 @@ def test_labels_are_matched():
     for form in (lambda row: row, dict):
         row = method.step(form(readings.iloc[0, ::-1]), inputs=form(inputs.iloc[0, ::-1]))
         close(row.mean[0], expected[0])
-    with pytest.warns(pj.DataWarning, match="dates of `inputs`"):
+    with pytest.raises(ValueError, match="dates of `inputs`"):
         method.run(readings, inputs=inputs.shift(1, "D"))
 
 

@@ -109,12 +109,12 @@ def test_a_start_that_would_swallow_the_readings_is_refused():
         observe=lambda self, t, x: x * 1e-20,
         **NOISE | {"initial_cov": 1e40},
     )
-    assert pj.KalmanFilter(scaled).run(draws(5)).status == "ok"
+    assert not pj.KalmanFilter(scaled).run(draws(5)).failed
 
 
-def test_fixed_steps_without_a_length_are_warned_of():
+def test_fixed_steps_without_a_length_are_refused():
     model = make(drift=lambda self, t, x: -(x**2), **NOISE | {"initial_mean": 1.0})
-    with pytest.warns(pj.FilterWarning, match="max_step"):
+    with pytest.raises(ValueError, match="max_step"):
         pj.EKF(model, solver="midpoint", engine="torch").run([1.0, 0.4], [0, 2])
 
 
@@ -122,7 +122,7 @@ def test_hidden_randomness_is_refused():
     model = make(transition=lambda self, t, x: self.drop(x), drop=torch.nn.Dropout(0.5), **NOISE)
     with pytest.raises(pj.ModelError, match="eval"):
         pj.EKF(model).run(draws(5))
-    assert pj.EKF(model.eval()).run(draws(5)).status == "ok"
+    assert not pj.EKF(model.eval()).run(draws(5)).failed
     counts = make(transition=lambda self, t, x: dist.Binomial(10, x.sigmoid()).sample(), **NOISE)
     with pytest.raises(pj.ModelError, match="random numbers"):
         pj.EKF(counts).run(draws(5))

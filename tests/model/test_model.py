@@ -378,17 +378,6 @@ def test_pandas_objects_bring_their_names_and_dates():
     close(pj.EKF(walk(("a", "b"))).run(frame).mean, pj.EKF(walk(("a", "b"))).run(Y.flip(1)).mean)
 
 
-def test_an_index_of_numbers_is_never_dropped_silently():
-    import pandas as pd
-
-    y, method = pd.Series([1.0, 2.0, 3.0], index=[0.0, 0.5, 2.0]), pj.EKF(walk())
-    with pytest.warns(pj.DataWarning, match="times=y.index") as caught:
-        close(method.run(y).times, [0, 1, 2])
-    assert caught[0].filename == __file__
-    with pytest.warns(pj.DataWarning, match="unevenly"):
-        close(method.run(y, y.index).forecast(3).times, [3])
-
-
 def test_all_that_is_unset_is_named_at_once():
     with pytest.raises(pj.ModelError, match="^`initial_cov`, `observation_cov` are not set"):
         pj.EKF(pj.models.LocalLevel(initial_mean=0.0)).run([1.0], params={"process_cov": 1.0})

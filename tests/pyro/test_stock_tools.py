@@ -126,10 +126,11 @@ def test_a_model_built_inside_the_program_trains():
 def test_a_vector_of_variances_that_could_be_one_for_each_series():
     method, r = pj.EKF(walk(("a", "b"))), tensor([1.0, 2.0])
     with (
-        pytest.warns(pj.FilterWarning, match=r"torch.diag\(r\).*torch.eye\(2\)"),
+        pytest.raises(ValueError, match=r"torch.diag\(r\).*torch.eye\(2\)"),
         pyro.plate("wells", 2),
     ):
         pyro.sample("y", method.distribution(range(3), params={"observation_cov": r}))
+    with pytest.raises(ValueError, match="torch.diag"):
         method.distribution(range(3), params={"observation_cov": r}).log_prob(draws(2, 3, 2))
     with pytest.raises(ValueError, match=r"r\[..., None, None\] \* torch.eye\(1\)"):
         pj.EKF(walk()).distribution(range(3), params={"observation_cov": r})

@@ -8,7 +8,6 @@ from torch import Tensor
 from ..._fitting.objective import Objective
 from ..._fitting.search import Optima
 from ..._fitting.ties import UNDECIDED, disputed
-from ..._ops.least_squares import REJECTED
 
 
 class Remembered(NamedTuple):
@@ -25,9 +24,7 @@ class Remembered(NamedTuple):
     def of(
         cls, objective: Objective, series: Tensor, optima: Optima, parameters: Tensor
     ) -> "Remembered":
-        # The penalty holds each process variance off its best value, by up to a unit of cost.
-        variances = int(objective.layout.log_variances(parameters, "process_cov").sum())
-        marks = disputed(objective, series, optima, min(UNDECIDED + variances, REJECTED))
+        marks = disputed(objective, series, optima)
         return cls(optima.minima.theta, optima.minima.cost, optima.distinct, marks & parameters)
 
     @classmethod

@@ -1,16 +1,17 @@
 """The starts from which a refit looks for other optima than the one in hand, and its choice.
 
 The penalty on a small process variance would be a bad judge: it favours whichever minimum hides the
-noise best, such as one with a state that decays at once. So minima are compared without it.
+noise best, such as one with a state that decays at once. So minima are compared without it,
+and without the penalty about the guesses, which are no evidence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._fitting.approach import exchanged_starts
+from ..._fitting.approach import exchanged_starts, with_free_start
 from ..._fitting.identifiability import ENTANGLED
 from ..._fitting.objective import Objective
 from ..._fitting.readings import tally
@@ -82,8 +83,11 @@ class Searcher:
             now = now._replace(agreed=before.agreed & fit.converged & steady)
             due = wide | ~now.agreed
             second = now.optima.within(REJECTED)
-            starts = [cold, choose(~second, torch.nan, now.optima.theta[:, 1:2])]
-        swapped = self._exchanged(fit, cold[:, 0], due | (before is None))
+            starts = [
+                choose(~due, torch.nan, cold),
+                choose(~second, torch.nan, now.optima.theta[:, 1:2]),
+            ]
+        swapped = self._exchanged(fit, cold[:, 0], due | (self.stage % tuning.doubling == 0))
         starts += [start[:, None] for start in swapped]
         for start in swapped:
             due = due | ~start.isnan().any(1)
@@ -112,7 +116,7 @@ class Searcher:
         return self._compared(now, due, torch.cat([starts, others], 1))._replace(agreed=done.agreed)
 
     def _with_unreached(self, now: Searched, start: Tensor) -> Remembered:
-        """Where an exchanged `start` led to no second optimum, let it dispute the fit itself.
+        """Where an exchanged `start` led to no second optimum, seek one under a lighter penalty.
 
         The penalty on process variances can drive its search back, though the data would not.
         """
@@ -124,21 +128,32 @@ class Searcher:
         index = (apart & ~now.optima.undecided).nonzero()[:, 0]
         if not len(index):
             return now.optima
-        totals = self.objective.evaluate(start[index], index)
-        other = Minimum(start[index], *totals, fit.converged[index])
-        both = map_tensors(lambda *v: torch.stack(v, 1), fit.take(index), other)
-        both = both._replace(cost=both.cost - self._held_up(both.theta, index))
-        optima = Optima(both, both.cost.isfinite())
+        both = torch.stack([fit.theta[index], start[index]], 1)
+        costs = torch.stack([fit.cost[index], self.objective.evaluate(start[index], index).cost], 1)
+        near = (costs - self._held_up(both, index)).diff(dim=1)[:, 0] < 2 * REJECTED
+        index = index[near]
+        if not len(index):
+            return now.optima
+        penalty = self.objective.penalty
+        process = self.estimands.layout.log_variances(start, "process_cov")
+        weights = penalty.variance_penalty * torch.where(process, tuning.lightened[-1], 1.0)
+        free = self.estimands.layout.initial_state(start) & ~parameters
+        lighter = with_free_start(penalty, free)._replace(variance_penalty=weights.to(start))
+        light = replace(self, objective=replace(self.objective, penalty=lighter))
+        ends = descend(light.objective.density, both[near], REFIT, series=index)
+        ends = ends._replace(cost=ends.cost - light._held_up(ends.theta, index))
+        optima = Optima(ends, ends.cost.isfinite())
         found = Remembered.of(self.objective, index, optima, parameters)
         stands = found.disputed.any(1)
         found = map_tensors(lambda v: v[stands], found.resized(self._kept))
         return put(now.optima, index[stands], found)
 
     def _held_up(self, theta: Tensor, index: Tensor) -> Tensor:
-        """The penalty on the process variances of the points `(index, count, p)`."""
+        """The penalties on process variances and about guesses, at points `(index, count, p)`."""
         penalty = map_tensors(lambda v: v[index, None], self.objective.penalty)
         process = self.estimands.layout.log_variances(theta, "process_cov")
-        return (penalty.on_variances(theta) * process).sum(2).nan_to_num()
+        about_guesses = penalty.precision * (theta - penalty.center) ** 2 / 2
+        return (penalty.on_variances(theta) * process + about_guesses).sum(2).nan_to_num()
 
     def _doubtful(self, fit: Minimum) -> Tensor:
         """The series whose fit is of a kind that often has a better one elsewhere.
