@@ -157,7 +157,7 @@ def ranking_of(
         )
         if by_series:
             own = pd.Index(map(names.get, table.index.levels[1]), tupleize_cols=False)
-            return table.set_axis(table.index.set_levels(own, level="model"))
+            return table.set_axis(table.index.set_levels([table.index.levels[0], own]))
         return table.set_axis(
             pd.Index(map(names.get, table.index), tupleize_cols=False, name="model")
         )

@@ -278,6 +278,7 @@ class ModelTrace:
         """
         dtype, device = constants.dtype, constants.device
         slots = {i: inputs[name] for i, name in enumerate(self.inputs) if name in inputs}
+        undefined: list[Tensor] = []
         components: dict[Operand, tuple[Tensor, ...]] = {}
 
         def value(operand: Operand) -> Any:
@@ -301,6 +302,9 @@ class ModelTrace:
             result: Any
             if isinstance(site := call.function, Site):
                 result = site.moments(*args)[0] if draw is None else draw(site, args)
+                if draw is not None:  # an index or a comparison would lose the NaN of no law
+                    undefined.append((result != result).any())
+                    result = torch.where(result == result, result, 0.0)
             elif call.function is Tensor.__getitem__ and _is_component(*args):
                 # Taken apart once, a vector has a derivative of one operation, not one for each.
                 if (source := call.args[0]) not in components:
@@ -319,7 +323,8 @@ class ModelTrace:
                 # Scalars may stay in float64, so that arithmetic on the time loses nothing.
                 cast = v.dtype is not dtype and (v.dim() or v.dtype is not torch.float64)
                 slots[slot] = v.to(dtype) if cast and v.is_floating_point() else v
-        return value(self.outputs[output]).to(dtype)
+        found = value(self.outputs[output]).to(dtype)
+        return torch.where(torch.stack(undefined).any(), torch.nan, found) if undefined else found
 
 
 interned = functools.lru_cache(maxsize=256)(ModelTrace)

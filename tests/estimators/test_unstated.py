@@ -27,7 +27,8 @@ def sensors(count, correlation, series=()):
 @pytest.mark.parametrize("kind", ["jackknife", "ml"])
 def test_correlated_sensors_get_their_cross_terms(count, correlation, kind):
     model, x, y = sensors(count, correlation, (20,))
-    method = pj.MaximumLikelihood(pj.EKF(model)) if kind == "ml" else pj.JackknifeFilter(model)
+    method = pj.JackknifeFilter(model, on_failure="ignore")
+    method = pj.MaximumLikelihood(pj.EKF(model)) if kind == "ml" else method
     fit = method.run(y)
     assert fit.status.count("ok") >= 19
     close(fit.params["process_cov"].median(), 0.09, 0.02)

@@ -64,12 +64,13 @@ def test_one_wild_reading_of_the_nile_is_named(row, value):
 
 @every_filter
 def test_every_plain_filter_is_judged_however_its_result_is_kept(name, tmp_path):
-    model = walk(process_cov=0.01, observation_cov=0.25)
+    model = LocalLevel(initial_mean=0.0, initial_cov=1.0, process_cov=0.01, observation_cov=0.25)
     y = (0.1 * draws(2, 120, 1)).cumsum(1) + draws(2, 120, 1, seed=1) * tensor([[[0.5]], [[0.9]]])
     method = FILTERS[name](model)
     result = method.run(y)
     pj.save(method.run(y), tmp_path / "run")
-    pieces = method.run(y[:, 110:], state=method.run(y[:, :110], keep="innovations").state)
+    early = method.run(y[:, :110], keep="innovations")
+    pieces = method.run(y[:, 110:], state=early.state, keep="innovations")
     for found in (
         result.forecast([130]),
         result,
