@@ -189,8 +189,8 @@ class Scores(NamedTuple):
         return [name for name, missed in found.items() if missed]
 
 
-def score(cell, seed):
-    model, truth, x, (y, times), inputs = problem(cell, seed)
+def score(cell, seed, known_dose=True):
+    model, truth, x, (y, times), inputs = problem(cell, seed, known_dose)
     options = {"inputs": inputs, "on_failure": "ignore", "keep": ("mean", "std")}
     fit = pj.JackknifeFilter(model).run(y, times, **options)
     ok, values = torch.tensor([s == "ok" for s in fit.status]), tensor([*truth.values()])

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._ops.batches import select
 from .._ops.factors import diagonal, scaled_inverse
 from .._ops.least_squares import REJECTED
 from .._ops.nested import map_tensors
@@ -30,7 +31,8 @@ def disputed(objective: Objective, series: Tensor, optima: Optima) -> Tensor:
     """The coordinates in which each series' first minimum differs from one that fits as well.
 
     A guess is no evidence between them. A mirror image is no second answer: in that, the states
-    change names along with the unknowns.
+    change names along with the unknowns. Nor is a point on a plateau, such as a rate so quick that
+    no reading sees it: there a standard error is over a scale, and only a penalty makes a minimum.
     """
     theta, cost, _, information, _ = optima.minima
     # Each process variance can mop up a unit of misfit, or be held that far off by a penalty.
@@ -46,6 +48,10 @@ def disputed(objective: Objective, series: Tensor, optima: Optima) -> Tensor:
     state, sensitivity = map_tensors(lambda v: v.unflatten(0, cost.shape), last)
     state_cov = state.factor @ state.factor.mT + sensitivity.mean.mT @ cov @ sensitivity.mean
     signal = ~objective.layout.log_variances(theta)
+    scale = select(objective.penalty, series).scale[:, None]
+    rates = signal & ~objective.layout.initial_state(theta)
+    plateau = ((errors > scale) & rates).any(2)
+    claim &= ~plateau | plateau[:, :1]
     mirrored = _mirrored(theta[..., signal], errors[..., signal])
     mirrored &= _mirrored(state.mean, diagonal(state_cov).sqrt())
     differs = (theta - theta[:, :1]).abs() > Z95 * errors[:, :1]

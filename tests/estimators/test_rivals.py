@@ -180,7 +180,7 @@ CLOSE_GUESSES = [
 
 def scored(cell, seed=1):
     with warnings.catch_warnings(action="ignore"):
-        return score(cell, seed)
+        return score(cell, seed, known_dose=False)
 
 
 @pytest.mark.slow
