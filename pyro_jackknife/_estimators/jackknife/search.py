@@ -87,7 +87,7 @@ class Searcher:
                 choose(~due, torch.nan, cold),
                 choose(~second, torch.nan, now.optima.theta[:, 1:2]),
             ]
-        swapped = self._exchanged(fit, cold[:, 0], wide | (before is None))
+        swapped = self._exchanged(fit, cold[:, 0], due | (before is None))
         starts += [start[:, None] for start in swapped]
         for start in swapped:
             due = due | ~start.isnan().any(1)
