@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._results.checks import FOUND, Cause, Checks
 from .._results.result import Result
+from .._status import Status
 from .algorithm import Algorithm, pose_for
 from .problem import Problem
 
@@ -34,6 +35,10 @@ def _hinted(method: Algorithm, problem: Problem, result: Result) -> Tensor:
     checks = Checks.of(result._history["innovations"], None, whitened)
     found = checks.findings(FOUND._replace(chance=_HINT / problem.count))
     return found[:, [Cause.CORRELATED, Cause.CROSSED]].flatten(1).any(1)
+
+
+def _sound(fit: Wrapped) -> int:
+    return int((fit.result._status == Status.OK).sum())
 
 
 def with_cross_terms(
@@ -70,7 +75,8 @@ def with_cross_terms(
         except ValueError:  # the readings are too few for so many unknowns
             break
         gain = found.result._findings.log_likelihood - best.result._findings.log_likelihood
-        if (hinted & (gain > added / 2 * readings.log())).any():
+        # One series that was lost can gain much, and must not cost the others their answers.
+        if (hinted & (gain > added / 2 * readings.log())).any() and _sound(found) >= _sound(best):
             best = found
             size += added
     return best

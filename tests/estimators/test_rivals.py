@@ -205,6 +205,14 @@ def test_guesses_within_five_times_of_the_other_order_seldom_settle_it():
 
 
 @pytest.mark.slow
+def test_a_known_dose_is_determined_and_covered():
+    cell = Cell(OralDose, 50, 1, True, [1, 1], False, False)
+    with warnings.catch_warnings(action="ignore"):
+        found = score(cell, 1)
+    assert found.ok >= LEAST_OK and min(found.states, found.parameters) >= LEAST_COVERAGE
+
+
+@pytest.mark.slow
 def test_a_start_whose_states_cancel_in_an_output_is_not_held_near_its_guess():
     assert scored(Cell(Radar, 20, 0.5, False, [], True, True)).states >= 0.91
 
@@ -300,10 +308,7 @@ def missed(cell, figure):
         Cell(Radar, 2000, 2, False, [], True, True),
         Cell(Neuron, 20, 1, False, [3, 4, 4.7], False, False),
         Cell(OralDose, 10, 2, True, [0.26, 1.1], False, False),
-        missed(REVERSED, "2 series of 100 are ok, with their rates swapped"),
-        missed(
-            Cell(OralDose, 50, 1, True, [1, 1], False, False), f"3.25 times as wide, not {WIDEST}"
-        ),
+        REVERSED,
         missed(CLOSE_GUESSES[1], f"1.89 times as wide, not {WIDEST}"),
     ],
     ids=lambda cell: f"{cell.kind.__name__}, {cell.rows} rows, {cell}",
