@@ -17,7 +17,7 @@ from .._model.checks import defines
 from .._ops.batches import as_batch, choose
 from .._ops.nested import Tensors, map_tensors
 from .._ops.random import resolve_seed
-from .._results.diagnostics import PROCESS_NOISE
+from .._results.advice import PROCESS_NOISE
 from .._results.info import Findings, Info
 from .._results.mixture import Mixture
 from .._results.record import AT_ONCE, R, Record, Source

@@ -17,8 +17,8 @@ from .._ops.factors import diagonal, row_norms
 from .._ops.nested import Tensors, map_tensors
 from .._ops.resampling import weighted_quantiles
 from .._status import Status, has_failed, words
+from .advice import Names, advice
 from .checks import Checks
-from .diagnostics import Names, advice
 from .info import Findings, Info
 from .posterior import DRAWS, Posterior
 from .state import State, joined_errors

@@ -20,8 +20,8 @@ from ..._model.layout import ParameterLayout
 from ..._ops.factors import scaled_inverse
 from ..._ops.nested import Tensors, map_tensors
 from ..._progress import progress
+from ..._results.advice import PROCESS_NOISE
 from ..._results.checks import Cause, Checks
-from ..._results.diagnostics import PROCESS_NOISE
 from ..._results.posterior import Posterior
 from ..._results.record import Record
 from ..._status import Status
