@@ -58,7 +58,8 @@ def plot_pairs(result: Record, names: Names, index: int) -> Figure:
         if j:
             axes[j, 0].set_ylabel(label, fontsize=8, parse_math=False)
     for axis in figure.axes:
-        axis.tick_params(which="both", labelsize=7)
+        axis.tick_params(labelsize=7)
+        axis.tick_params(which="minor", labelbottom=False, labelleft=False)
     figure.suptitle(f"{result._info.model}: {result._info.method}", fontsize=10, parse_math=False)
     figure.set_layout_engine("constrained")
     return figure

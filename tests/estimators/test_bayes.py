@@ -227,7 +227,7 @@ def test_the_reference_posteriors_of_posteriordb(name):
     known = posteriors.known(name)
     with warnings.catch_warnings():
         # The ARMA(1, 1) model leaves a correlation of 0.32 at the third lag of its data.
-        warnings.filterwarnings("ignore" if name == "arma" else "error", "The residuals are corr")
+        warnings.filterwarnings("ignore" if name == "arma" else "error", "A poor fit.*correlated")
         fit = pj.Bayes(pj.OpenLoop(known.model), 4000).run(**known.data)
     assert max(known.errors(fit.get_samples(4000, seed=0))) < 0.1
 
