@@ -1,4 +1,4 @@
-"""Checkpoints that each released commit wrote, and the runs behind them.
+"""Checkpoints that were written in each format, and the runs behind them.
 
 To add a format, run `python -m tests.checkpoints format_N` with that commit's package. For each
 case it stores a result, a state if the method streams, and what the commit made of them.
@@ -149,6 +149,8 @@ def _cases():
         "ml_starts": Case(pj.MaximumLikelihood(pj.EKF(Decay()), starts=3), 20, streams=False),
         "ml_all_shared": Case(pj.MaximumLikelihood(pj.EKF(Decay()), True), 20, streams=False),
         "iterated": Case(pj.IteratedFilter(known, 40, 3, starts=2, **few), streams=False),
+        "bayes": Case(pj.Bayes(pj.KalmanFilter(known), 40, **few)),
+        "bayes_shared": Case(pj.Bayes(pj.EKF(Decay()), 40, shared="rate", **few), 20),
         "population": Case(pj.Population(pj.OpenLoop(Decay()), "rate"), streams=False, series=6),
         "population_ekf": Case(
             pj.Population(pj.EKF(known), "rate", starts=2), streams=False, series=6
