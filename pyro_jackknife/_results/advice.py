@@ -8,6 +8,7 @@ from torch import Tensor
 from .._ops.batches import series_label
 from .checks import Cause, Checks
 
+POOR = "A poor fit, with intervals that are not to be trusted"
 PROCESS_NOISE = (
     "the residuals are correlated in time, as process noise or a wrong model makes them. Use "
     "JackknifeFilter."
@@ -74,11 +75,12 @@ def _remedy(cause: Cause, checks: Checks, series: int, output: int, names: Names
 
 
 def advice(checks: Checks, grave: Tensor, names: Names) -> list[str]:
-    """A note for each cause that leads among the `grave` findings `(series, causes, m)`."""
+    """A note for each cause that leads among the `grave` findings, the commonest first."""
     marks = grave.any(2)
     leading = marks & (marks.cumsum(1) == 1)
     notes = []
-    for cause in [cause for cause in Cause if leading[:, cause].any()]:
+    counts = leading.sum(0).tolist()
+    for cause in sorted((v for v in Cause if counts[v]), key=lambda v: -counts[v]):
         series, *others = leading[:, cause].nonzero()[:, 0].tolist()
         where = ""
         if names.batch:
@@ -87,5 +89,5 @@ def advice(checks: Checks, grave: Tensor, names: Names) -> list[str]:
             where = f" in {len(others) + 1} series; in {label}" if others else f" in {label}"
         output = int(grave[series, cause].byte().argmax())
         remedy = _remedy(cause, checks, series, output, names)
-        notes.append(f"A poor fit, with intervals that are not to be trusted{where}: {remedy}")
+        notes.append(f"{POOR}{where}: {remedy}")
     return notes

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._io.tables.reader import SeriesTable
+from .._results.advice import POOR
 from .._results.result import Result
 
 if TYPE_CHECKING:
@@ -189,7 +190,10 @@ def as_text(report: Report, folder: Path | None) -> str:
         lines += [shown.to_string(float_format="{:.1f}".format, formatters=formats), ""]
     unit = report.table.time_unit or "unit of the time column"
     lines += [repr(result).splitlines()[0], f"Rates are per {unit}. Intervals hold 95%.", ""]
-    lines += [_numbers(report), *_check(report), *(named(note, names) for note in result.notes)]
+    # Of many series, the check counts each cause of a poor fit, and the commonest is explained.
+    rarer = [note for note in result.notes if note.startswith(POOR) and len(names) > _LISTED][1:]
+    notes = [named(note, names) for note in result.notes if note not in rarer]
+    lines += [_numbers(report), *_check(report), *notes]
     if len(names) > _LISTED and folder is None:
         lines.append("--out DIR or --json gives each series' own estimates.")
     return "\n".join(lines)

@@ -316,10 +316,13 @@ def test_compare_marks_what_fails_its_own_check():
 
 
 @pytest.mark.slow
-def test_compare_agrees_on_the_narrow_mode():
+def test_compare_agrees_on_the_narrow_mode_and_marks_chains_that_have_not_mixed():
     model, y, times = wave(4.0, 0)
-    table = pj.compare(model, y, times, num_samples=400, warmup_steps=150, svi_steps=200).table
-    assert (table.loc["frequency"]["estimate"] - 4).abs().max() < 0.02 and table["ok"].all()
+    with pytest.warns(pj.FilterWarning, match="nuts: its chains have not mixed.*SMC"):
+        table = pj.compare(model, y, times, num_samples=60, warmup_steps=20, svi_steps=200).table
+    frequency = table.loc["frequency"]
+    assert (frequency["estimate"] - 4).abs().max() < 0.02
+    assert list(frequency.index[~frequency["ok"]]) == ["nuts"] and table["r_hat"].max() > 1.05
 
 
 @pytest.mark.parametrize("particles", [None, 100])
