@@ -17,6 +17,9 @@ WIDTH = 3.0
 TURNING_POINT = 1 + math.log(2)
 """At twice its start, a variance alone explains the jumps in the data. From there the penalty on
 small variances fades, and this far above the start's logarithm it has become one on large ones."""
+_CORRELATION = 2.0
+"""The weight of that penalty on a partial correlation r = tanh(z). It leaves 1 - r^2 of a variance,
+whose logarithm falls as -2|z|. Unchecked, it would let some blend of the outputs lose its noise."""
 _BELOW = 25.0
 """The bound on a log variance below its start. What lies under it is round-off."""
 _ABOVE = 12.0
@@ -101,14 +104,15 @@ def weak_penalty(estimands: Estimands, guess: Tensor, scale: Tensor, turning: Te
     prior = estimands.marks(guess, lambda v: v.prior)
     variance = estimands.layout.log_variances(guess)
     held_up = variance & ~estimands.layout.log_variances(guess, Auxiliary.WALK)
+    weight = held_up.to(guess) + _CORRELATION * estimands.layout.correlations(guess)
     precision = (WIDTH * scale) ** -2 * ~(prior | held_up)
     return Penalty(
         center=guess + held_up * turning,
         scale=scale,
         precision=precision,
-        variance_penalty=held_up.to(guess).expand_as(guess),
+        variance_penalty=weight.expand_as(guess),
         prior=prior.to(guess).expand_as(guess),
-        curvature=precision + held_up + prior / scale**2,
+        curvature=precision + weight + prior / scale**2,
         low=torch.where(variance, guess - _BELOW, -torch.inf),
         high=torch.where(variance, guess + _ABOVE, torch.inf),
     )

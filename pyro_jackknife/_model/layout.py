@@ -284,6 +284,10 @@ class ParameterLayout(tuple[Block, ...]):
         ]
         return torch.tensor(found, dtype=torch.bool, device=like.device)
 
+    def correlations(self, like: Tensor) -> Tensor:
+        """Which coordinates are the inverse tanh of a noise's partial correlations."""
+        return self.marks(like, lambda block: block.kind == "noise") & ~self.log_variances(like)
+
     def initial_state(self, like: Tensor) -> Tensor:
         """Which coordinates are the initial mean, or an offset from it."""
         return self.marks(like, lambda block: block.name in ("initial_mean", Auxiliary.OFFSET))

@@ -133,11 +133,13 @@ def test_384_wells():
     )
     rise = table.y[:, -20:, 0].mean(1) - table.y[:, :20, 0].mean(1)
     flat = rise < rise.sort().values[52]
-    ok = torch.tensor([status == "ok" for status in fit.status])
+    poor = torch.tensor([status == "poor fit" for status in fit.status])
     assert (
         fit.mean[~fit.failed].isfinite().all() and fit.params["rate"][~fit.failed].isfinite().all()
     )
-    assert fit.failed[flat].sum() >= 50 and not fit.failed[~flat].any() and ok[~flat].sum() >= 250
+    assert fit.failed[flat].sum() >= 50 and not fit.failed[~flat].any()
+    # Their growth is not logistic: each error is much like the one before.
+    assert poor[~flat].all() and fit.diagnostics().autocorrelation[~flat].median() > 0.5
 
 
 @needs_data

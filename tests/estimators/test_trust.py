@@ -184,7 +184,8 @@ def test_a_poor_fit_is_one_however_the_rows_arrive():
     assert method.run(y).status == in_pieces(method, y, 20).status == "poor fit"
     assert pj.JackknifeFilter(level(), gate=1000).run(y).status == "poor fit"
     for inner in (pj.OpenLoop, pj.EKF):
-        assert pj.MaximumLikelihood(inner(level())).run(y).status == "poor fit"
+        fit = pj.MaximumLikelihood(inner(level())).run(y, on_failure="ignore")
+        assert fit.status == "poor fit"
 
 
 def test_a_series_of_one_reading_counts_in_a_pool():
