@@ -191,7 +191,7 @@ def noise_jump(count, seed, name="LL"):
     problem = PROBLEMS[name]
     x, _ = problem.simulate(count, seed, 420)
     variance = problem.r * torch.where(torch.arange(420) < 300, 1.0, 10.0)[:, None]
-    fit = pj.JackknifeFilter(problem.model(), forgetting=0.98).run(
+    fit = pj.JackknifeFilter(problem.model(), forgetting=0.98, on_failure="ignore").run(
         x[..., :1] + variance.sqrt() * _draws(seed + 1, count, 420, 1)
     )
     ratio = fit.param_history["observation_cov"][:, 400, 0, 0] / (10 * problem.r)
