@@ -13,13 +13,15 @@ from torch import Tensor
 from .._results.checks import FOUND, Cause, Checks
 from .._results.result import Result
 from .._status import Status
-from .algorithm import Algorithm, pose_for
+from .algorithm import Algorithm, pose_for, solve
 from .problem import Problem
 
 _MOST_COMPONENTS = 10
 """These have 45 cross terms. With more, the errors' pattern makes a poor fit instead."""
 _HINT = 0.01
 """The chance of each test over the whole batch, so that a sound one is seldom fitted twice."""
+_FEW = 0.25
+"""Up to this share of a batch, the series that hint are tried first, which spares the rest."""
 
 
 class Wrapped(NamedTuple):
@@ -34,7 +36,19 @@ def _hinted(method: Algorithm, problem: Problem, result: Result) -> Tensor:
     whitened = not ("other_law" in problem.system.trace or method._sampled)
     checks = Checks.of(result._history["innovations"], None, whitened)
     found = checks.findings(FOUND._replace(chance=_HINT / problem.count))
-    return found[:, [Cause.CORRELATED, Cause.CROSSED]].flatten(1).any(1)
+    # The errors of a series that its method has lost have a pattern under any noise.
+    status = result._findings.status
+    followed = (status == Status.OK) | (status == Status.NOT_IDENTIFIED)
+    return found[:, [Cause.CORRELATED, Cause.CROSSED]].flatten(1).any(1) & followed
+
+
+def _promising(method: Algorithm, wider: Problem, hinted: Tensor, needed: Tensor) -> bool:
+    """Where only a few series hint, whether one of them, by itself, gains what is `needed`."""
+    if hinted.double().mean() > _FEW or getattr(method, "shared", ()):
+        return True
+    series = hinted.nonzero()[:, 0]
+    found = solve(method, replace(wider.part(series), piece=True)).outcome
+    return bool((found.log_likelihood > needed[series]).any())
 
 
 def _sound(fit: Wrapped) -> int:
@@ -70,13 +84,16 @@ def with_cross_terms(
         wider = replace(
             wider, streams=problem.streams, streaming=problem.streaming, piece=problem.piece
         )
+        needed = best.result._findings.log_likelihood + added / 2 * readings.log()
         try:
+            if not _promising(method, wider, hinted, needed):
+                continue
             found = fit(wider)
         except ValueError:  # the readings are too few for so many unknowns
             break
-        gain = found.result._findings.log_likelihood - best.result._findings.log_likelihood
+        gains = hinted & (found.result._findings.log_likelihood > needed)
         # One series that was lost can gain much, and must not cost the others their answers.
-        if (hinted & (gain > added / 2 * readings.log())).any() and _sound(found) >= _sound(best):
+        if gains.any() and _sound(found) >= _sound(best):
             best = found
             size += added
     return best

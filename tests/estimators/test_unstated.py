@@ -124,3 +124,13 @@ def test_a_pooled_fit_counts_no_series_twice():
     shared = pj.MaximumLikelihood(pj.OpenLoop(pj.models.Compartments()), shared=True)
     with pytest.raises(ValueError, match="counted several times"):
         shared.run(study(), TIMES, events=pj.Events([0.0], [10.0]), params=weights)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["jackknife", "ml", "bayes"])
+def test_one_series_with_correlated_noise_gets_its_cross_terms_among_many(kind):
+    model, _, y = sensors(2, 0.0, (6,))
+    y[4] = sensors(2, 0.85)[2]
+    offline = {"ml": pj.MaximumLikelihood(pj.EKF(model)), "bayes": pj.Bayes(pj.EKF(model), 200)}
+    fit = offline.get(kind, pj.JackknifeFilter(model)).run(y)
+    close(fit.params["observation_cov"][:, 0, 1], [0, 0, 0, 0, 0.85, 0], 0.25)
