@@ -44,7 +44,8 @@ def _hinted(method: Algorithm, problem: Problem, result: Result) -> Tensor:
 
 def _promising(method: Algorithm, wider: Problem, hinted: Tensor, needed: Tensor) -> bool:
     """Where only a few series hint, whether one of them, by itself, gains what is `needed`."""
-    if hinted.double().mean() > _FEW or getattr(method, "shared", ()):
+    pooled = bool(getattr(method, "shared", None))
+    if pooled or hinted.double().mean() > _FEW:
         return True
     series = hinted.nonzero()[:, 0]
     found = solve(method, replace(wider.part(series), piece=True)).outcome
