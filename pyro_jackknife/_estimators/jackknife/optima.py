@@ -15,7 +15,7 @@ class Remembered(NamedTuple):
 
     theta: Tensor
     cost: Tensor
-    """Without the penalty on process variances."""
+    """Without the penalties on process variances and about the guesses."""
     distinct: Tensor
     disputed: Tensor
     """Of each coordinate, `(series, p)`."""
