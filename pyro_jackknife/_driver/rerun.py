@@ -25,7 +25,7 @@ from .._results.result import Result
 from .._results.state import State, with_errors
 from .._status import Status, has_failed, lacks_data
 from .algorithm import Algorithm, identity_of, pose_for, solve
-from .crossed import Wrapped, with_cross_terms
+from .crossed import Wrapped, outgrown, with_cross_terms
 from .errors import by_rank, judged_errors, needed, prior_draws
 from .keep import Keep, check_draws, check_memory, chosen_keep, kept_history
 from .outcome import judge
@@ -62,9 +62,8 @@ def result_of(
         raise FilterError(" ".join(failures))
     chosen = chosen_keep(keep)
     if fitted and method._needs.noise_free and not problem.streaming:
-        cautions = cautions + [
-            v for v in result._judge(problem.streams.first) if PROCESS_NOISE in v
-        ]
+        result._judge(problem.streams.first)
+        cautions = cautions + [note for note in result.notes if PROCESS_NOISE in note]
     if fitted and chosen is not None and "innovations" not in chosen:
         result._judge(problem.streams.first)
         result._history.pop("innovations", None)
@@ -232,7 +231,8 @@ class Rerun:
         return self._once("errors", again)
 
     def objections(self, result: Record) -> dict[str, Tensor]:
-        return self.method._objections(self.problem, result)
+        own = self.method._objections(self.problem, result)
+        return own | outgrown(self.method, self.problem, result)
 
     def state_quantiles(self, result: Record, levels: Tensor) -> Tensor:
         problem = replace(self.problem, levels=levels)

@@ -17,9 +17,9 @@ from .._ops.factors import diagonal, row_norms
 from .._ops.nested import Tensors, map_tensors
 from .._ops.resampling import weighted_quantiles
 from .._status import Status, has_failed, words
-from .advice import Names, advice
 from .checks import Checks
 from .info import Findings, Info
+from .poor_fits import poor_fits
 from .posterior import DRAWS, Posterior
 from .state import State, joined_errors
 
@@ -130,14 +130,14 @@ class Record:
             errors = joined_errors([*self._state._errors[:-1], errors])
         return Checks.of(errors["innovations"], errors.get("scores"), self._info.whitened)
 
-    def _judge(self, first: int = 0) -> list[str]:
-        """Complete the status and the notes, once. Returns the advice on its poor fits."""
+    def _judge(self, first: int = 0, checks: Checks | None = None) -> None:
+        """Complete the status and the notes, once."""
         subject = self._unjudged
         if subject is False:
-            return []
+            return
         status = self._findings.status
         if subject is True:
-            poor, said = self._poor_fits(first)
+            poor, said = poor_fits(self, first, checks)
             found = poor * Status.POOR_FIT
         else:
             found = subject._status
@@ -145,25 +145,6 @@ class Record:
         self._findings = self._findings._replace(status=status.where(status > Status.OK, found))
         self._info = replace(self._info, notes=list(dict.fromkeys(self._info.notes + said)))
         self._unjudged = False
-        return said
-
-    def _poor_fits(self, first: int) -> tuple[Tensor, list[str]]:
-        info = self._info
-        usable = ~has_failed(self._findings.status)
-        poor = torch.zeros_like(usable)
-        said = []
-        for message, series in self._source.objections(self).items():
-            said += [message.format(int((series & usable).sum()))] * bool((series & usable).any())
-            poor |= series & usable
-        errors = self._errors()
-        if "innovations" not in errors:
-            return poor, said
-        checks = self._checks(errors)
-        grave = checks.grave(info.noise_free) & (usable & ~poor)[:, None, None]
-        earlier = checks.outliers.shape[1] - errors["innovations"].shape[1]
-        unknowns = [block.name for block in self._posterior.layout for _ in range(block.size)]
-        names = Names(info.batch, first, earlier, info.observed, unknowns, info.noise_free)
-        return poor | grave.flatten(1).any(1), said + advice(checks, grave, names)
 
     @property
     def _status(self) -> Tensor:

@@ -54,6 +54,20 @@ def test_cross_terms_last_through_streams_checkpoints_and_chunks(tmp_path):
     close(chunked.params["observation_cov"], method.run(both).params["observation_cov"], 1e-6)
 
 
+def test_a_stream_that_outgrows_its_independent_noises_is_not_ok():
+    def later_status(correlation):
+        model, _, y = sensors(2, correlation, (20,))
+        method = pj.JackknifeFilter(model, on_failure="ignore")
+        early = method.run(y[:, :5])
+        assert not early.params["observation_cov"][:, 0, 1].any()
+        return method.run(y[:, 5:], state=early.state)
+
+    fit = later_status(0.85)
+    assert fit.status.count("ok") <= 2
+    assert any("correlated=True" in note for note in fit.notes)
+    assert later_status(0.0).status.count("ok") >= 19
+
+
 def test_noise_stays_diagonal_if_it_is_so_or_is_said_to_be():
     model, _, y = sensors(2, 0.85)
     for fit in (
