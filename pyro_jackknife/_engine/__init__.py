@@ -3,6 +3,7 @@
 from .fallback import warning_once
 from .launch import KNOWN_LONG
 from .recurrence import Loop, Recurrence
+from .resampled.scan import Resampled, Schedule, Swept, Weighing
 from .scan import ENGINES, Scanned, scan
 from .stepper import Stepper
 from .targets import TINY_STEP, unroll_limit
@@ -13,8 +14,12 @@ __all__ = [
     "TINY_STEP",
     "Loop",
     "Recurrence",
+    "Resampled",
     "Scanned",
+    "Schedule",
     "Stepper",
+    "Swept",
+    "Weighing",
     "scan",
     "unroll_limit",
     "warning_once",

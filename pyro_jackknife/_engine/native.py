@@ -92,13 +92,14 @@ class Repeat:
             {k: tuple(v.shape) for k, v in groups[g].items()} for g in ("final", "outputs")
         ]
 
+    def empty(self) -> tuple[Tensors, Tensors]:
+        """Room for the final carry and the outputs."""
+        return _empty((), self.shapes[0]), _empty((), self.shapes[1])
+
     def __call__(self, addresses: list[int]) -> tuple[Tensors, Tensors]:
         """Of the carry, the rows and the parameters, each contiguous."""
-        final, outputs, table = (
-            _empty((), self.shapes[0]),
-            _empty((), self.shapes[1]),
-            self.table.copy(),
-        )
+        final, outputs = self.empty()
+        table = self.table.copy()
         table[::2] = addresses + [v.data_ptr() for v in (*final.values(), *outputs.values())]
         launch(self.kernel, table, self.lanes, self.steps, self.work)
         return final, outputs

@@ -40,6 +40,8 @@ class Stepper(Generic[C, X, P]):
         self.columns, self.choice = list(flatten(self.xs).values()), engine
         self.limit = unroll_limit(self.lanes * len(self.columns[0]))
         self.repeat: Repeat | None = None
+        self.work = 0
+        """Roughly, the operations of one row."""
         self.fixed: _Fixed | None = None
 
     def _fix(self, params: P) -> _Fixed:
@@ -50,11 +52,15 @@ class Stepper(Generic[C, X, P]):
         rows = [(v.data_ptr(), 8 * v.stride(0)) for v in self.columns]
         return _Fixed(params, held, rows + [(v.data_ptr(), 0) for v in held])
 
-    def __call__(self, carry: C, row: int, params: P) -> Scanned[C]:
+    def places(self, params: P) -> list[tuple[int, int]] | None:
+        """The address of each tensor of the rows and the parameters, and its bytes for each row."""
         if self.fixed is None or self.fixed.params is not params:
             self.fixed = self._fix(params)
+        return self.fixed.places
+
+    def __call__(self, carry: C, row: int, params: P) -> Scanned[C]:
         given = [*flatten(carry).values()]
-        places = self.fixed.places if are_plain(given) else None
+        places = self.places(params) if are_plain(given) else None
         if self.repeat is not None and places is not None:
             given = [v.contiguous() for v in given]
             addresses = [v.data_ptr() for v in given] + [at + row * n for at, n in places]
@@ -75,5 +81,6 @@ class Stepper(Generic[C, X, P]):
             repeat.shapes = [
                 {k: tuple(v.shape) for k, v in g.items()} for g in (flatten(after), outputs)
             ]
+            self.work = repeat.work
             repeat.work *= repeat.work >= _THREADED
         return Scanned(after, outputs, run.engine)

@@ -13,8 +13,9 @@ from .._driver.outcome import Outcome, no_fault
 from .._driver.problem import Problem
 from .._driver.settings import Settings
 from .._filters.branching import BranchingFilter
-from .._filters.mover import Assimilation, Ensemble
+from .._filters.mover import Ensemble
 from .._filters.sampled import SampledCarry, assimilate
+from .._filters.sweep import Sweeping
 from .._fitting.identifiability import Curvature
 from .._fitting.penalty import quadratic
 from .._fitting.subsets import jackknife_cov
@@ -49,20 +50,6 @@ class Moments(NamedTuple):
     """Of unbiased powers of the state, from the zeroth, in blocks of time."""
     rows: Tensor
     filter: SampledCarry[Ensemble] | None = None
-
-
-class _Steered:
-    """The paper's combined loop: the particles move under the latest estimate, then branch."""
-
-    def __init__(self, run: Assimilation[Ensemble], values: Tensors) -> None:
-        self.run = run
-        self.values = values
-        self.mover = run.mover
-        self.start = run.start
-        self.finish = run.finish
-
-    def step(self, before: Ensemble, row: int, values: Tensors) -> tuple[Ensemble, Tensors]:
-        return self.run.step(before, row, {k: v[:, row] for k, v in self.values.items()})
 
 
 def _block_length(rows: int) -> int:
@@ -203,7 +190,8 @@ class AMM(Estimator, Settings):
         tame = ((running - guess).abs() < _WILD * scale).all(2, keepdim=True)
         steering = problem.estimands.layout.decode(running.where(tame, guess).to(self.dtype))
         fixed = method._prepare(problem.fixing({k: v[:, 0] for k, v in steering.items()}, carry))
-        run = _Steered(method._assimilation(fixed, keep, method._keys(fixed)), steering)
+        run = Sweeping(method, fixed, keep, method._keys(fixed))
+        run.steering = steering
         return assimilate(fixed, run, keep, Status.IMPOSSIBLE)
 
     def _carry_kind(self, problem: Problem) -> Any:

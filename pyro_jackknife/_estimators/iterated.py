@@ -11,7 +11,8 @@ from torch import Tensor
 from .._arguments import check_count, check_number
 from .._driver.problem import Problem
 from .._driver.settings import Settings
-from .._filters.branching import Branching, BranchingFilter
+from .._filters.branching import BranchingFilter
+from .._filters.particles import Branching
 from .._fitting.identifiability import Curvature
 from .._fitting.penalty import WIDTH, quadratic
 from .._fitting.starts import first_guesses, scattered

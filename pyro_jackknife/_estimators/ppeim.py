@@ -19,8 +19,9 @@ from .._data.rows import Row
 from .._driver.outcome import Outcome
 from .._driver.problem import Problem
 from .._errors import ModelError
-from .._filters.branching import Branching, BranchingFilter
-from .._filters.mover import Ensemble, RandomRows
+from .._filters.branching import BranchingFilter
+from .._filters.mover import Assimilation, Ensemble, RandomRows
+from .._filters.particles import Branching
 from .._filters.sampled import SampledCarry
 from .._filters.summaries import describe
 from .._fitting.curvature import DETERMINED
@@ -135,7 +136,7 @@ class Learning(NamedTuple):
     """The joint covariance of the errors of `psi` and of `average`."""
 
 
-class _Run:
+class _Run(Assimilation[Learning]):
     def __init__(self, method: PPEIM, problem: Problem, keep: frozenset[str], keys: Tensor) -> None:
         like = problem.p.constants
         self.method = method

@@ -1,4 +1,4 @@
-"""The ensemble Kalman update, and the tapers and rotations that go with it.
+"""The ensemble Kalman update, and the rotations that go with it.
 
 Equation numbers are those of Matzuka and others (2012), "Nonlinear Filtering Methodologies for
 Parameter Estimation".
@@ -13,54 +13,57 @@ from .._ops.factors import shrinkage
 from .._ops.random import normal
 
 
-class Analysis(NamedTuple):
-    members: Tensor
-    """After the update, about the mean from before it."""
-    white: Tensor
-    """The normalised innovation."""
+class Transform(NamedTuple):
+    """T = (I + V V')^(-1/2) of (64), held in whichever of ensemble and output space is smaller."""
+
+    outputs: Tensor
+    """V `(..., N, m)`: the outputs' anomalies, whitened and divided by sqrt(N - 1)."""
+    gram: Tensor
+    """V' V or V V'."""
+    shrink: Tensor
+    """F, such that (I + gram)^(-1/2) = I - F gram."""
     half_log_det: Tensor
     """Of the innovation's covariance, in units of the noise."""
 
+    @classmethod
+    def of(cls, outputs: Tensor) -> "Transform":
+        count, m = outputs.shape[-2:]
+        gram = outputs.mT @ outputs if m < count else outputs @ outputs.mT
+        return cls(outputs, gram, *shrinkage(gram))
+
+    @property
+    def members(self) -> int:
+        return self.outputs.shape[-2]
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        """T times `(..., N, k)`."""
+        if self.gram.shape[-1] < self.members:
+            return columns - self.outputs @ (self.shrink @ (self.outputs.mT @ columns))
+        return columns - self.shrink @ (self.gram @ columns)
+
+    def whitened(self, misfit: Tensor) -> Tensor:
+        """The normalised innovation `(..., 1, m)`, from one that is in units of the noise."""
+        if self.gram.shape[-1] < self.members:
+            return misfit - misfit @ self.gram @ self.shrink
+        return misfit - misfit @ self.outputs.mT @ self.shrink @ self.outputs
+
 
 def analysis(
-    anomalies: Tensor, outputs: Tensor, misfit: Tensor, perturbations: Tensor | None
-) -> Analysis:
-    """One update, in whichever of ensemble and output space is smaller.
+    transform: Transform, anomalies: Tensor, misfit: Tensor, perturbations: Tensor | None
+) -> Tensor:
+    """The members after one update, about the mean from before it.
 
-    The state's `anomalies` U (55) are `(..., N, n)`. The outputs' V are `(..., N, m)`, whitened and
-    divided by sqrt(N - 1), and `misfit` is the whitened innovation `(..., 1, m)`. The transform
-    T = (I + V V')^(-1/2) of (64) gives the new anomalies T U, and the gain (60) is V' T T U.
+    The state's `anomalies` U (55) are `(..., N, n)`, and `misfit` is the innovation `(..., 1, m)`
+    in units of the noise. The new anomalies are T U, and the gain (60) is V' T T U.
     """
-    count, m = outputs.shape[-2:]
-    root, across = (count - 1) ** 0.5, outputs.mT
-    if m < count:
-        shrink, half_log_det = shrinkage(across @ outputs)
-        shrunk = outputs @ shrink
-        once = anomalies - shrunk @ (across @ anomalies)
-        twice = once - shrunk @ (across @ once)
-        white = misfit - misfit @ across @ shrunk
-    else:
-        gram = outputs @ across
-        shrink, half_log_det = shrinkage(gram)
-        shrunk = shrink @ gram
-        once = anomalies - shrunk @ anomalies
-        twice = once - shrunk @ once
-        white = misfit - misfit @ across @ shrink @ outputs
-    if perturbations is None:  # the mean moves by the gain, and the anomalies are transformed
-        members = torch.add(once, misfit @ across @ twice, alpha=1 / root)
-    else:  # (57) and (58): each member moves by the gain, towards its own perturbed reading
-        misfits = misfit + perturbations - root * outputs
-        change = misfits @ (across @ twice) if m < count else misfits @ across @ twice
-        members = anomalies + change / root
-    return Analysis(members, white, half_log_det)
-
-
-def gaspari_cohn(ratio: Tensor) -> Tensor:
-    """The taper of Gaspari and Cohn (1999), at distances in half-widths. It reaches zero at 2."""
-    r = ratio.abs()
-    near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
-    far = 4 - 2 / (3 * r) + r * (-5 + r * (5 / 3 + r * (5 / 8 + r * (r / 12 - 1 / 2))))
-    return torch.where(r <= 1, near, torch.where(r < 2, far, 0.0)).clamp(min=0)
+    outputs = transform.outputs
+    root = (transform.members - 1) ** 0.5
+    once = transform(anomalies)
+    gain = outputs.mT @ transform(once)
+    if perturbations is None:
+        return torch.add(once, misfit @ gain, alpha=1 / root)
+    # (57) and (58): each member moves by the gain, towards its own perturbed reading.
+    return torch.add(anomalies, (misfit + perturbations - root * outputs) @ gain, alpha=1 / root)
 
 
 def rotations(keys: Tensor, count: int) -> Tensor:

@@ -82,7 +82,7 @@ class DualGaussian:
         return Update(self._reset(own, shadow), outputs, density, status)
 
 
-class DualSampled:
+class DualSampled(Assimilation[Pair[Ensemble]]):
     """The same for ensembles and particles."""
 
     def __init__(
@@ -125,5 +125,5 @@ class DualSampled:
 
     def finish(self, pair: Pair[Ensemble], outcome: Outcome) -> None:
         self.own.finish(pair.own, outcome)
-        self.shadow.finish(pair.shadow, other := replace(outcome, details={}))
+        self.shadow.finish(pair.shadow, other := replace(outcome, details={}, history={}))
         outcome.posterior = other.posterior

@@ -15,6 +15,7 @@ from .._errors import ModelError
 from .._integrate.sampled import Member, Sampled, reflect_positive
 from .._model.checks import defines
 from .._model.system import OBSERVATION_NOISE
+from .._ops.batches import choose
 from .._ops.factors import diagonal, masked
 from .._ops.gaussian import LOG_TWO_PI, gated, wrap
 from .._ops.nested import Tensors, map_tensors
@@ -23,9 +24,12 @@ from .._ops.resampling import moments, pick
 from .._results.checks import RANKED
 from .._results.posterior import Posterior
 from .._results.record import Record
-from .analysis import Analysis, analysis, gaspari_cohn, rotations
+from .analysis import Transform, analysis, rotations
+from .ensemble_smoother import Lagged, backward_pass
 from .gaussian import PRIORS
-from .mover import Ensemble, Mover, RandomRows
+from .inflation import SamplingError, sampling_error
+from .localisation import Taper, gaspari_cohn
+from .mover import Assimilation, Ensemble, Mover, RandomRows
 from .sampled import SampledFilter
 from .summaries import (
     describe,
@@ -36,10 +40,8 @@ from .summaries import (
     predictions,
 )
 
-_ROUND_OFF = 1e6
-"""In units of the last place: a state with less spread than this has none for the smoother."""
-_NULL = {torch.float64: 1e-5, torch.float32: 1e-3}
-"""By precision, the scaled singular value below which the ensemble does not span a direction."""
+_PLENTY = 10
+"""With so many members for each state, their sample covariance can safely be inverted."""
 
 
 class _Whitening(NamedTuple):
@@ -54,7 +56,17 @@ class _Whitening(NamedTuple):
         return errors * self.whitener if self.noise.dim() == 2 else errors @ self.whitener
 
 
-class _Run:
+class _Analysed(NamedTuple):
+    members: Tensor
+    white: Tensor
+    """The normalised innovation."""
+    half_log_det: Tensor
+    """Of the innovation's covariance, in units of the noise."""
+    sampling: SamplingError | None
+    """If it was estimated."""
+
+
+class _Run(Assimilation[Ensemble]):
     def __init__(
         self, method: EnsembleFilter, problem: Problem, keep: frozenset[str], keys: Tensor
     ) -> None:
@@ -73,6 +85,10 @@ class _Run:
             not (system.noise_varies or system.remarked) and reads <= problem.values.keys()
         )
         self.whitening: _Whitening | None = None
+        self.lagged: Lagged | None = None
+        if "lagged" in keep:
+            read = ~problem.rows.y.isnan().all(2).expand(len(keys), -1)
+            self.lagged = Lagged(method.lag, read)
 
     def start(self) -> Ensemble:
         surprises = self.mover.readings.new_zeros(
@@ -88,8 +104,8 @@ class _Run:
         y = self.mover.readings[row].unsqueeze(1)
         present = None if self.whole else ~y[:, 0].isnan()
         whitening = self._whitening(moved["noise"], present)
-        mean, predicted = x.mean(1, keepdim=True), seen.mean(1, keepdim=True)
-        anomalies, spread = x - mean, (seen - predicted) * (method.members - 1) ** -0.5
+        predicted = seen.mean(1, keepdim=True)
+        spread = (seen - predicted) * (method.members - 1) ** -0.5
         misfit = wrap((y if present is None else y.nan_to_num()) - predicted, system.output_angles)
         gate = None
         if method.gate is not None:
@@ -98,8 +114,11 @@ class _Run:
             gate = gated(z, std, z.abs() > method.gate, ensemble.surprises, method.gate)
             present = ~z.isnan() & ~gate.skipped
             whitening = self._whitening(moved["noise"], present)
-        updated, white, half_log_det = self._analyse(
-            anomalies, whitening.apply(spread), whitening.apply(misfit), row
+        rows = x[:, :, None]
+        if self.lagged is not None and self.lagged.open is not None:
+            rows = torch.cat([self.lagged.open, rows], 2)
+        updated, white, half_log_det, sampling = self._analyse(
+            rows, whitening.apply(spread), whitening.apply(misfit), row
         )
         square, surprises = white.square().sum((1, 2)), ensemble.surprises
         density = torch.sub(whitening.constant - half_log_det, square, alpha=0.5)
@@ -108,8 +127,11 @@ class _Run:
         if gate is not None:
             density, surprises = density + gate.density, gate.runs
             record["outliers"] = gate.skipped.any(1).to(square.dtype)
-        updated = updated if idle is None else torch.where(idle[:, None, None], anomalies, updated)
-        after = reflect_positive(mean + updated, self.positive)
+        updated = updated if idle is None else choose(idle, rows, updated)
+        updated = reflect_positive(updated, self.positive)
+        if self.lagged is not None and sampling is not None:
+            self.lagged.take(updated, sampling, row)
+        after = updated[:, :, -1]
         record |= describe(self.problem, keep, after, None) | {"step_log_likelihood": density}
         if "innovations" in keep:
             errors = white[:, 0]
@@ -120,28 +142,62 @@ class _Run:
             record["prior_mean"] = x if "prior" in keep else x[:, :RANKED]
         return Ensemble(Member(after), surprises), record
 
-    def _analyse(self, anomalies: Tensor, outputs: Tensor, misfit: Tensor, row: int) -> Analysis:
-        """The update, then localised, rotated and inflated as the options ask."""
-        method, drawn = self.method, None
+    def _analyse(self, rows: Tensor, outputs: Tensor, misfit: Tensor, row: int) -> _Analysed:
+        """Update members `(series, N, rows, size)`, of which the last row is the present one."""
+        method = self.method
+        taper = self.taper
+        count = rows.shape[2]
+        mean = rows.mean(1, keepdim=True)
+        drawn = None
         if method._perturbed:
             drawn = self.draws[row] - self.draws[row].mean(1, keepdim=True)
-        found = method._analysis(anomalies, outputs, misfit, drawn)
-        updated = found.members
-        if self.taper is not None:  # each state has its own analysis, from the outputs near it
-            near, roots = self.taper
-            own = anomalies[..., : len(near)].mT[..., None]
-            outputs, misfit = (
-                v[:, :, near].transpose(1, 2) * roots[:, None] for v in (outputs, misfit)
-            )
+        if taper is None:
+            transform = Transform.of(outputs)
+            white = transform.whitened(misfit)
+            half_log_det = transform.half_log_det
+            updated, sampling = self._updated(transform, (rows - mean).flatten(2), misfit, drawn)
+            updated = updated.view_as(rows)
+        else:
+            white, half_log_det = taper.innovations(outputs, misfit)
             # Tapering inflates the noise, so perturbations of unit size are still the right ones.
-            drawn = None if drawn is None else drawn[:, :, near].transpose(1, 2)
-            local = method._analysis(own, outputs, misfit, drawn).members[..., 0].mT
-            updated = torch.cat([local, updated[..., len(near) :]], 2)
-        if method.inflation != 1 or method.rotate:
+            updated, sampling = self._updated(
+                Transform.of(taper.tapered(outputs)),
+                taper.apart(rows - mean),
+                taper.tapered(misfit),
+                None if drawn is None else taper.gathered(drawn),
+            )
+            updated = taper.together(updated, count)
+        fixed = 1.0 if method.inflation is None else method.inflation
+        if fixed != 1 or method.rotate:
             shift = updated.mean(1, keepdim=True)
-            about = self.rotations[row] @ (updated - shift) if method.rotate else updated - shift
-            updated = torch.add(shift, about, alpha=method.inflation)
-        return found._replace(members=updated)
+            about = updated - shift
+            if method.rotate:
+                about = (self.rotations[row] @ about.flatten(2)).view_as(rows)
+            if count > 1:
+                about = torch.cat([about[:, :, :-1] / fixed, about[:, :, -1:]], 2)
+            updated = torch.add(shift, about, alpha=fixed)
+        return _Analysed(mean + updated, white, half_log_det, sampling)
+
+    def _updated(
+        self, transform: Transform, anomalies: Tensor, misfit: Tensor, drawn: Tensor | None
+    ) -> tuple[Tensor, SamplingError | None]:
+        """The members about their old mean, with any estimated inflation."""
+        method = self.method
+        members = method._analysis(transform, anomalies, misfit, drawn)
+        estimated = method.inflation is None
+        # Unknowns hear every local analysis, whose chance correlations would soon collapse them.
+        shared = self.taper is not None and bool(self.problem.system.tracked)
+        if not (estimated or shared or self.lagged):
+            return members, None
+        sampling = sampling_error(transform, anomalies, misfit, method._perturbed)
+        inflation = sampling.inflation if estimated else torch.ones_like(sampling.inflation)
+        if self.taper is not None and shared:
+            assert self.problem.p.tracked is not None
+            spread = self.problem.p.tracked.spread
+            first = spread.square() if spread.dim() == 2 else spread.square().sum(2)
+            inflation = self.taper.with_unknowns(inflation, sampling.inflation, anomalies, first)
+        shift = members.mean(-2, keepdim=True)
+        return torch.addcmul(shift, members - shift, inflation.sqrt()), sampling
 
     def _whitening(self, factors: Tensor, present: Tensor | None) -> _Whitening:
         if self.whitening is not None and self.steady and self.whole:
@@ -167,6 +223,8 @@ class _Run:
         return self.whitening
 
     def finish(self, ensemble: Ensemble, outcome: Outcome) -> None:
+        if self.lagged is not None:
+            outcome.history["lagged"] = self.lagged.members()
         if (system := self.problem.system).tracked:
             center, factor = moments(ensemble.members.state[..., system.n :].detach(), None)
             outcome.posterior = Posterior(system.tracked, center, factor @ factor.mT)
@@ -179,14 +237,16 @@ class EnsembleFilter(SampledFilter):
     members: int = 100
     """The size of the ensemble."""
     _: KW_ONLY
-    inflation: float = 1.0
-    """Multiplies the anomalies after each analysis."""
+    inflation: float | None = None
+    """Multiplies the anomalies after each analysis. By default each analysis estimates its own."""
     rotate: bool = False
     """Mix the members after each analysis, by a random rotation that keeps their moments."""
     localization: float | None = None
     """The half-width of a Gaspari-Cohn taper, which gives each state an analysis of its own."""
     distances: Numbers | None = None
     """`(n, m)` distances from states to outputs. Default: the model's `distances()`."""
+    lag: int | None = None
+    """How many later readings the smoother lets a state hear. By default, as many as it can use."""
 
     _remarks = frozenset(["std"])
     _perturbed = False
@@ -195,7 +255,10 @@ class EnsembleFilter(SampledFilter):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("members", self.members, 2)
-        check_number("inflation", self.inflation, 0)
+        if self.inflation is not None:
+            check_number("inflation", self.inflation, 0)
+        if self.lag is not None:
+            check_count("lag", self.lag, 0)
         if self.localization is not None:
             check_number("localization", self.localization, 0)
 
@@ -221,8 +284,7 @@ class EnsembleFilter(SampledFilter):
             replace(problem, p=map_tensors(guarded, problem.p)) if rough else problem, keep
         )
 
-    def _taper(self, problem: Problem) -> tuple[Tensor, Tensor] | None:
-        """For each state, the outputs within reach and the roots of their weights."""
+    def _taper(self, problem: Problem) -> Taper | None:
         if self.localization is None:
             return None
         shape = (problem.system.n, len(problem.system.observed))
@@ -236,30 +298,20 @@ class EnsembleFilter(SampledFilter):
                 f"`localization` needs `distances` of shape {shape}: pass them, or give the model "
                 "a distances() method."
             )
-        weights = gaspari_cohn(distances / self.localization)
-        best = weights.topk(max(int((weights > 0).sum(1).max()), 1), dim=1)
-        return best.indices, best.values.sqrt().to(self.dtype)
+        return Taper.of(gaspari_cohn(distances / self.localization).to(self.dtype))
 
     def _assimilation(self, problem: Problem, keep: frozenset[str], keys: Tensor) -> _Run:
         return _Run(self, problem, keep, keys)
 
     def _smoothed_members(self, problem: Problem) -> Tensor:
-        """The ensemble Rauch-Tung-Striebel smoother: `(series, T, members, size)`."""
+        """`(series, T, members, size)`."""
+        system = problem.system
+        if self.lag is not None or self.localization or self.members < _PLENTY * system.size:
+            return self._solve(problem, frozenset(["lagged"])).history["lagged"]
         history = self._solve(problem, frozenset(["smoother"])).history
-        before, after = history["before"].nan_to_num(0.0, 0.0, 0.0), history["after"]
-        angles, members = problem.system.state_angles[: after.shape[-1]], [after[:, -1]]
-        least = _ROUND_OFF * torch.finfo(self.dtype).eps * before.abs().amax(2, keepdim=True)
-        for k in range(after.shape[1] - 1, 0, -1):
-            forecast, earlier = (
-                v - v.mean(1, keepdim=True) for v in (before[:, k], after[:, k - 1])
-            )
-            scale = forecast.norm(dim=1, keepdim=True) + least[:, k]
-            scale = torch.where(scale > 0, scale, 1.0)
-            gain = torch.linalg.pinv(forecast / scale, atol=_NULL[self.dtype]) @ earlier
-            members.append(
-                after[:, k - 1] + wrap(members[-1] - before[:, k], angles) / scale @ gain
-            )
-        return reflect_positive(torch.stack(members[::-1], 1), problem.system.positive_states)
+        after = history["after"]
+        members = backward_pass(history["before"], after, system.state_angles[: after.shape[-1]])
+        return reflect_positive(members, system.positive_states)
 
     def _smooth(self, problem: Problem, result: Record) -> Tensors:
         return describe_smoothed(problem, self._smoothed_members(problem), None)

@@ -103,6 +103,14 @@ class Assimilation(Protocol[B]):
     def step(self, belief: B, row: int, values: Tensors, /) -> tuple[B, Tensors]:
         """The next belief, and the row's history. `values` overrides some of the unknowns."""
 
+    def rows(self, belief: B, first: int, end: int, /) -> tuple[B, Tensors]:
+        """The belief after some rows, and their history `(series, rows, ...)`."""
+        records = []
+        for row in range(first, end):
+            belief, record = self.step(belief, row, {})
+            records.append(record)
+        return belief, {name: torch.stack([r[name] for r in records], 1) for name in records[0]}
+
     def finish(self, belief: B, outcome: Outcome, /) -> None:
         """Add estimates, details and cautions."""
 
@@ -119,10 +127,12 @@ class RandomRows:
         self.first = -self.length
         self.block: tuple[Tensor, ...] = ()
 
+    def between(self, first: int, end: int) -> Tensor:
+        """`(series, rows, ...)`."""
+        return self.make(fold(self.keys, self.numbers[:, first:end]))
+
     def __getitem__(self, row: int) -> Tensor:
         if not 0 <= row - self.first < self.length:
             self.first = row
-            self.block = self.make(
-                fold(self.keys, self.numbers[:, row : row + self.length])
-            ).unbind(1)
+            self.block = self.between(row, row + self.length).unbind(1)
         return self.block[row - self.first]

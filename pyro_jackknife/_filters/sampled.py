@@ -43,11 +43,7 @@ def assimilate(
     history: Tensors = {}
     length = max(min(BLOCK, _HELD // (problem.count * len(problem.system.observed))), 2)
     for first in progress(range(0, rows.length, length), "blocks of rows"):
-        records = []
-        for row in range(first, min(first + length, rows.length)):
-            belief, record = run.step(belief, row, {})
-            records.append(record)
-        block = {name: torch.stack([r[name] for r in records], 1) for name in records[0]}
+        belief, block = run.rows(belief, first, min(first + length, rows.length))
         running = total[:, None] + block["step_log_likelihood"].cumsum(1, dtype=total.dtype)
         total, alive = running[:, -1], alive + running.isfinite().sum(1)
         for name, v in block.items():

@@ -111,11 +111,11 @@ def _cases():
         "ukf_driven": Case(pj.UKF(driven, alpha=0.8), driven=True),
         "ckf_float32": Case(pj.CKF(known, dtype=torch.float32)),
         "open_loop": Case(pj.OpenLoop(known)),
-        "enkf": Case(pj.EnKF(known, 12, **few)),
+        "enkf": Case(pj.EnKF(known, 12, inflation=1.0, **few)),
         "etkf_driven": Case(pj.ETKF(driven, 12, inflation=1.05, **few), driven=True),
         "branching": Case(pj.BranchingFilter(known, 15, **few)),
         "joint_ukf": Case(pj.Joint(pj.UKF(known), {"rate": 0.01})),
-        "joint_etkf": Case(pj.Joint(pj.ETKF(known, 12, **few))),
+        "joint_etkf": Case(pj.Joint(pj.ETKF(known, 12, inflation=1.0, **few))),
         "joint_branching": Case(pj.Joint(pj.BranchingFilter(known, 15, **few), 0.01)),
         "dual_ekf": Case(pj.Dual(pj.EKF(known), 0.01)),
         "dual_branching": Case(pj.Dual(pj.BranchingFilter(known, 15, **few), 0.01)),
@@ -134,12 +134,16 @@ def _cases():
             pj.TrajectoryJackknifeFilter(Decay(), **window, handover=pj.EKF), 60
         ),
         "jackknife_handed_over": Case(
-            pj.JackknifeFilter(Decay(), **short, handover=pj.ETKF(known, 12, **few)), 230, wave=0
+            pj.JackknifeFilter(Decay(), **short, handover=pj.ETKF(known, 12, inflation=1.0, **few)),
+            230,
+            wave=0,
         ),
         "lsq": Case(pj.JackknifeLSQ(Decay(), 5), 20, streams=False),
         "ml_ekf": Case(pj.MaximumLikelihood(pj.EKF(Decay()), "rate"), 30, streams=False),
         "ml_open_loop": Case(pj.MaximumLikelihood(pj.OpenLoop(Decay())), 20, streams=False),
-        "ml_enkf": Case(pj.MaximumLikelihood(pj.EnKF(known, 12, **few)), streams=False),
+        "ml_enkf": Case(
+            pj.MaximumLikelihood(pj.EnKF(known, 12, inflation=1.0, **few)), streams=False
+        ),
         "ekf_dosed": Case(pj.EKF(Dosed(**NOISE)), dosed=True),
         "jackknife_dosed": Case(pj.JackknifeFilter(Dosed(), **short), dosed=True),
         "ukf_censored": Case(pj.UKF(known), censored=True),

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
-from pyro_jackknife._filters.analysis import analysis
+from pyro_jackknife._filters.analysis import Transform, analysis
 from pyro_jackknife._filters.ensemble import EnsembleFilter
 from pyro_jackknife._filters.kalman import GaussianFilter
 from pyro_jackknife._filters.rules import Image, Rule
@@ -37,15 +37,11 @@ class SerialFilter(EnsembleFilter):
     """The ensemble square-root filter that takes in one output at a time."""
 
     @staticmethod
-    def _analysis(anomalies, outputs, misfit, perturbations):
-        n, root = anomalies.shape[-1], (anomalies.shape[-2] - 1) ** 0.5
-        members, white, volume = torch.cat([anomalies, root * outputs], -1), [], 0
-        for j in range(outputs.shape[-1]):
+    def _analysis(transform, anomalies, misfit, perturbations):
+        n, root = anomalies.shape[-1], (transform.members - 1) ** 0.5
+        members = torch.cat([anomalies, root * transform.outputs], -1)
+        for j in range(misfit.shape[-1]):
             mean = members.mean(-2, keepdim=True)
             own, left = (members - mean)[..., n + j, None], (misfit - mean[..., n:])[..., j, None]
-            found = analysis(members - mean, own / root, left, None)
-            members, volume = mean + found.members, volume + found.half_log_det
-            white.append(found.white)
-        return found._replace(
-            members=members[..., :n], white=torch.cat(white, -1), half_log_det=volume
-        )
+            members = mean + analysis(Transform.of(own / root), members - mean, left, None)
+        return members[..., :n]

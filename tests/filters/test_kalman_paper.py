@@ -9,7 +9,8 @@ import torch
 
 import pyro_jackknife as pj
 from benchmarks import kalman_paper as paper
-from pyro_jackknife._filters.analysis import analysis, gaspari_cohn
+from pyro_jackknife._filters.analysis import Transform, analysis
+from pyro_jackknife._filters.localisation import gaspari_cohn
 
 from ..common import NAN, UNIT, close, draws, make, needs_data, tensor, unknown, walk
 
@@ -115,7 +116,9 @@ def test_one_transform_equals_the_kalman_update_of_its_own_ensemble(outputs):
     anomalies = draws(8, 3) - draws(8, 3).mean(0)
     read = draws(outputs, 3, seed=1)
     misfit = draws(1, outputs, seed=2)
-    members, white, half_log = analysis(anomalies, anomalies @ read.T / 7**0.5, misfit, None)
+    transform = Transform.of(anomalies @ read.T / 7**0.5)
+    members = analysis(transform, anomalies, misfit, None)
+    white, half_log = transform.whitened(misfit), transform.half_log_det
     cov = anomalies.T.cov()
     spread = read @ cov @ read.T + torch.eye(outputs)
     gain = cov @ read.T @ spread.inverse()

@@ -35,6 +35,8 @@ def test_a_released_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
         values |= {"later.total": whole.log_likelihood, "later.std": whole.std[:, case.rows :]}
     if name == "branching":  # its paths are drawn backwards, and not along their lines of descent
         values["smoothed"] = case.run(0, case.rows).smooth().mean
+    if name in ("etkf_driven", "joint_etkf"):  # so few members are smoothed with a lag
+        values["smoothed"] = case.run(0, case.rows).smooth().mean
     if name in ("amm", "iterated", "ml_enkf", "ppeim"):  # these are pooled over the posterior
         fresh = derived(case._replace(streams=False), case.run(0, case.rows), None)
         values |= fresh
