@@ -32,7 +32,7 @@ FILTERS = {
 
 def _tracker(name, model, walk, spread, **options):
     wrapper, kind = FILTERS[name]
-    options |= {"members": 100, "seed": 0} if kind in (pj.EnKF, pj.ETKF) else {}
+    options |= {"members": 100, "seed": 0, "inflation": 1.0} if kind in (pj.EnKF, pj.ETKF) else {}
     return wrapper(kind(model, on_failure="ignore", **options), walk, spread=spread)
 
 

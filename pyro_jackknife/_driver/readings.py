@@ -16,7 +16,8 @@ from .._model.unknowns import ModelCopy, Unknown, find_unknowns, known_attribute
 from .._ops.batches import choose, for_each, select
 from .._ops.gaussian import color
 from .._ops.nested import Tensors, map_tensors
-from .._ops.random import fold, normal, seeded, series_keys
+from .._ops.private_draws import OwnGenerator
+from .._ops.random import fold, normal, series_keys
 from .._trace.trace import plain_name
 from .problem import Problem
 
@@ -157,7 +158,7 @@ def draw_readings(
     arguments = [time[cell], states]
     if inputs is not None and system.inputs:
         arguments.append(inputs[cell, : system.inputs].double())
-    with seeded(int(keys[0])):
+    with OwnGenerator(int(keys[0])):
         sampled = sample_law(problem, values | layout.decode(coordinates), arguments)
     readings[cell, draw] = sampled.to(readings.dtype)
     if inputs is not None and system.remarked:

@@ -14,7 +14,8 @@ from .._integrate.loop import Fault
 from .._integrate.sampled import Sampled
 from .._model.base import StateSpaceModel
 from .._model.values import Needs
-from .._ops.random import resolve_seed, seeded, series_keys
+from .._ops.private_draws import OwnGenerator
+from .._ops.random import resolve_seed, series_keys
 from .keep import check_draws
 from .outcome import describe_faults
 from .problem import Problem, pose
@@ -71,7 +72,7 @@ def draw(problem: Problem, seed: int | None) -> tuple[Tensor, Tensor, Fault]:
     if gaussian:
         y = outputs["observe"] + outputs["error"]
     else:
-        with seeded(seed):
+        with OwnGenerator(seed):
             y = _observations(problem, outputs["state"], ~lost)
     states, y = (
         v.masked_fill(lost[..., None], torch.nan).reshape(*problem.batch, *v.shape[1:])

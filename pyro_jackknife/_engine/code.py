@@ -88,13 +88,33 @@ class Code:
         vector = f"<{simd_width()} x double>"
         return self.call(vector, symbol, *[(vector, a) for a in args])
 
+    def _shuffle(self, a: str, b: str, width: int, places: range) -> str:
+        vector = f"<{width} x double>"
+        mask = f"<{len(places)} x i32> <{', '.join(f'i32 {i}' for i in places)}>"
+        return self.let(f"shufflevector {vector} {a}, {vector} {b}, {mask}")
+
+    def _by_registers(self, op: str, args: list[str]) -> str:
+        """A library call on a vector, which may take several registers."""
+        width = simd_width()
+        symbol = vector_function(op, len(args))
+        parts = []
+        for first in range(0, self.width, width):
+            own = [self._shuffle(a, a, self.width, range(first, first + width)) for a in args]
+            if symbol:
+                parts.append(self._vector_call(symbol, own))
+            else:
+                lanes = zip(*[self._split(a, width) for a in own], strict=True)
+                parts.append(self._join([self._scalar_call(op, list(lane)) for lane in lanes]))
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [self._shuffle(a, b, width, range(2 * width)) for a, b in pairs]
+            width *= 2
+        return parts[0]
+
     def _library_call(self, op: str, args: list[str]) -> str:
         if self.width == 1:
             return self._scalar_call(op, args)
-        if symbol := vector_function(op, len(args)):
-            return self._vector_call(symbol, args)
-        lanes = zip(*[self._split(a, self.width) for a in args], strict=True)
-        return self._join([self._scalar_call(op, list(lane)) for lane in lanes])
+        return self._by_registers(op, args)
 
     def operation(self, op: str, kind: type, args: list[str]) -> str:
         """`op` on values of a kind; only the condition of a `select` is of another."""

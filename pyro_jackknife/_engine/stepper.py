@@ -11,7 +11,7 @@ from .recurrence import C, P, Recurrence, X, flattened
 from .scan import Scanned, find_targets, scan
 from .targets import unroll_limit
 
-_THREADED = 20 * SMALL_WORK
+THREADED = 20 * SMALL_WORK
 """Between rows torch's threads are still spinning, so more of ours pay only on such long steps."""
 
 
@@ -82,5 +82,5 @@ class Stepper(Generic[C, X, P]):
                 {k: tuple(v.shape) for k, v in g.items()} for g in (flatten(after), outputs)
             ]
             self.work = repeat.work
-            repeat.work *= repeat.work >= _THREADED
+            repeat.work *= repeat.work >= THREADED
         return Scanned(after, outputs, run.engine)

@@ -37,6 +37,11 @@ _BACKWARD = 4
 """A step and its vjp together are at most about this many times the step."""
 _INTERLEAVED = 1000
 """Lanes share vectors while no tensor is larger. Longer ones fill them alone, in less cache."""
+_MANY_LANES = 200
+"""One step of so many lanes, such as particles, gets a kernel of its own."""
+_SHORT_STEP = 400
+_REGISTERS = 4
+"""A step of so few operations waits on its own results, so it takes several vectors at once."""
 TIMED = ("x", "d_x", "outputs", "d_outputs", "trail")
 
 
@@ -71,24 +76,30 @@ class Program(NamedTuple):
         graph, width = self.traced.graph, simd_width()
         if isinstance(graph, ScalarGraph):
             sharing = [OWN if n == 1 else SHARED if n == lanes else GROUPED for n in table[1::2]]
-            layout = (len(table), 1 if lanes == 1 else width, *sharing)
+            timed = [v for group in TIMED for v in groups.get(group, {}).values()]
+            once = lanes >= _MANY_LANES and bool(timed) and timed[0].shape[1] == 1
+            if once and self.blocks.pending is None and len(graph.nodes) <= _SHORT_STEP:
+                width *= _REGISTERS
+            layout = (len(table), 1 if lanes == 1 else width, once, *sharing)
         else:  # arrays read the sharing as they run
             layout = (
                 len(table),
                 width if lanes >= 2 * width and self.traced.largest <= _INTERLEAVED else 1,
+                False,
             )
         if (kernel := self.kernels.get(layout)) is None:
             with TRANSFORMS:
-                kernel = self.kernels.get(layout) or self._build(groups, layout[1], layout[2:])
+                kernel = self.kernels.get(layout) or self._build(groups, layout)
                 self.kernels[layout] = kernel
         return kernel, table
 
-    def _build(self, groups: Groups, width: int, sharing: tuple[int, ...]) -> Kernel:
+    def _build(self, groups: Groups, layout: tuple[int, ...]) -> Kernel:
+        _, width, once, *sharing = layout
         graph = self.traced.graph
         buffers = buffers_of(groups)
         if isinstance(graph, ScalarGraph):
             shared = tuple(b._replace(sharing=s) for b, s in zip(buffers, sharing, strict=True))
-            return ScalarKernel(graph, self.blocks, shared, width)
+            return ScalarKernel(graph, self.blocks, shared, width, bool(once))
         return ArrayKernel(graph, self.blocks, buffers, width)
 
 

@@ -1,6 +1,7 @@
 """The parts of a sampled filter's row: the engine moves the samples, and torch weighs them."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 import torch
@@ -121,18 +122,25 @@ class RandomRows:
     def __init__(
         self, mover: Mover, purpose: int, size: int, make: Callable[[Tensor], Tensor]
     ) -> None:
-        self.keys, self.make = fold(fold(mover.keys, Stream.ANALYSIS), purpose)[:, None], make
+        self.mover = mover
+        self.purpose = purpose
+        self.make = make
         self.numbers = mover.problem.rows.number
-        self.length = max(1, min(BLOCK, _DRAWN_AT_ONCE // (size * len(self.keys))))
-        self.first = -self.length
-        self.block: tuple[Tensor, ...] = ()
+        self.length = max(1, min(BLOCK, _DRAWN_AT_ONCE // (size * len(mover.keys))))
+        self.first = 0
+        self.block = self.numbers[:, :0]
+
+    @cached_property
+    def keys(self) -> Tensor:
+        return fold(fold(self.mover.keys, Stream.ANALYSIS), self.purpose)[:, None]
 
     def between(self, first: int, end: int) -> Tensor:
         """`(series, rows, ...)`."""
-        return self.make(fold(self.keys, self.numbers[:, first:end]))
+        if not (self.first <= first and end <= self.first + self.block.shape[1]):
+            self.first = first
+            last = max(end, first + self.length)
+            self.block = self.make(fold(self.keys, self.numbers[:, first:last]))
+        return self.block[:, first - self.first : end - self.first]
 
     def __getitem__(self, row: int) -> Tensor:
-        if not 0 <= row - self.first < self.length:
-            self.first = row
-            self.block = self.between(row, row + self.length).unbind(1)
-        return self.block[row - self.first]
+        return self.between(row, row + 1)[:, 0]

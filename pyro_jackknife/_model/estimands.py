@@ -10,7 +10,7 @@ from torch.distributions import Distribution, Independent, MultivariateNormal
 from torch.distributions.constraints import Constraint
 
 from .._errors import ModelError
-from .._ops.random import seeded
+from .._ops.private_draws import OwnGenerator
 from .layout import Block, ParameterLayout, make_block
 
 _ONE_SIGMA = 0.15865525393145707
@@ -103,7 +103,7 @@ def from_prior(name: str, prior: Distribution, moved: Distribution | None = None
         return Estimand(
             block, prior.loc.detach().double(), prior.scale_tril.detach().double(), True
         )
-    with torch.no_grad(), seeded(0):
+    with torch.no_grad(), OwnGenerator(0):
         draws = prior.sample((1,))
         levels = torch.tensor(
             [_ONE_SIGMA, 0.5, 1 - _ONE_SIGMA], dtype=torch.float64, device=draws.device

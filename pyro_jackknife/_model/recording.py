@@ -13,7 +13,7 @@ from torch.overrides import handle_torch_function
 
 from .._arguments import CPU
 from .._errors import ModelError
-from .._ops.internals import tensors_are_plain
+from .._ops.internals import TRANSFORMS, tensors_are_plain
 from .._ops.nested import Tensors
 from .._trace.call_log import CallLog, CodeChanged, LogChecker, LoggingRecorder
 from .._trace.laws import Site, site_of
@@ -136,7 +136,8 @@ def _perform(recorder: Listener, values: Values, kind: str) -> Recording:
         names += (Argument.INPUT,) * (k > 0 and method != "project")
         args = [recorder.handle(name) for name in names]
         try:
-            with draws or nullcontext():
+            # All threads share Pyro's stack of handlers.
+            with TRANSFORMS if draws else nullcontext(), draws or nullcontext():
                 value = recorder.record(method, getattr(copy.model, method), *args)
         except (TypeError, IndexError, RuntimeError, ValueError) as error:
             if isinstance(error, ModelError):

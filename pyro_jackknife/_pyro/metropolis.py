@@ -3,9 +3,10 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from pyro.distributions import MultivariateStudentT
 from pyro.infer.autoguide import init_to_median
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
@@ -17,7 +18,11 @@ from .._ops.nested import Tensors
 from .program import Program
 
 _FIRST_STEP = 0.1
-"""Of each unconstrained coordinate, relative to its size if that is above one."""
+"""Of each unconstrained coordinate's size, or of one. The probes for its scale start there."""
+_DROPS = (2.0, 30.0)
+"""A probe has found the scale when it lowers the log posterior by between so much."""
+_PROBES = 20
+"""Each changes the step by up to four times, so that they span twelve orders of size."""
 _WINDOW = 25
 """Warm-up steps between changes of the proposal."""
 _SCALE = 2.38
@@ -25,15 +30,27 @@ _SCALE = 2.38
 _AHEAD, _LANES = 8, 4096
 """Most proposals are refused, so several from one point are filtered together: at most so many,
 and only while their particles are so few that a row's cost is mostly fixed."""
+_JUMPS = 0.5
+"""The share of proposals, after the warm-up, that come from a Student fitted to it."""
+_TAILS = 5.0
+"""Its degrees of freedom."""
 _STICKY, _REPEATS = 1.7, 16
 """A chain sticks where the log-likelihood's spread, over so many runs, is above that."""
+
+
+class _Proposal(NamedTuple):
+    point: Tensor
+    score: float
+    correction: float
+    """Hastings's, in logarithms."""
 
 
 class ParticleMH(MCMCKernel):
     """A kernel for Pyro's `MCMC` that needs only an unbiased likelihood, as `BranchingFilter`'s is.
 
     It is a Gaussian random walk in unconstrained space, whose covariance adapts during the warm-up.
-    Each proposal gets new random numbers, and the accepted point keeps its estimate.
+    After that, half the proposals are independent ones, from a Student fitted to the warm-up. Each
+    proposal gets new random numbers, and the accepted point keeps its estimate.
 
     Args:
         model: A Pyro model with continuous latent sites, such as `filter.pyro_model`.
@@ -79,8 +96,9 @@ class ParticleMH(MCMCKernel):
                 "The data are impossible at the start of the chain. Start from a fit, with "
                 "init_strategy=pj.init_to_result(fit), or use more particles."
             )
-        self._factor = torch.diag(_FIRST_STEP * self._point.abs().clamp(1, 3))
-        self._waiting: list[tuple[Tensor, float]] = []
+        self._factor = torch.diag(self._scales())
+        self._student: MultivariateStudentT | None = None
+        self._waiting: list[_Proposal] = []
         self._visited: list[Tensor] = []
         self._steps = 0
         self._accepted = 0
@@ -89,6 +107,50 @@ class ParticleMH(MCMCKernel):
     def _scores(self, points: Tensor) -> list[float]:
         """The log posterior at each point, up to a constant and with its Monte Carlo error."""
         return self._program.log_density(points).tolist()
+
+    def _scales(self) -> Tensor:
+        """The posterior's spread along each coordinate, from second differences about the start."""
+        first = _FIRST_STEP * self._point.abs().clamp(1, 3)
+        steps = first.clone()
+        drops = torch.zeros_like(steps)
+        unsettled = torch.arange(len(steps), device=steps.device)
+        for _ in range(_PROBES):
+            moves = torch.diag(steps)[unsettled]
+            sides = self._program.log_density(
+                self._point + torch.stack([moves, -moves]).flatten(0, 1)
+            )
+            drops[unsettled] = self._score - sides.view(2, -1).mean(0)
+            unsettled = unsettled[(drops[unsettled] < _DROPS[0]) | (drops[unsettled] > _DROPS[1])]
+            if not len(unsettled):
+                break
+            steps[unsettled] *= (
+                (2 * _DROPS[0] / drops[unsettled].clamp(min=0)).sqrt().clamp(1 / 4, 4)
+            )
+        found = steps / (2 * drops).sqrt()
+        # A coordinate with no curvature, as under a flat prior, keeps its first step.
+        return found.maximum(steps / _DROPS[1]).where(drops >= _DROPS[0], first)
+
+    def _fit_student(self) -> None:
+        """To the later half of the warm-up, if that has moved often enough to show the shape."""
+        size = len(self._point)
+        recent = torch.stack([self._point, *self._visited[len(self._visited) // 2 :]])
+        lower, failed = torch.linalg.cholesky_ex(recent.T.cov(correction=0).view(size, size))
+        if not failed and (recent.diff(dim=0) != 0).any(1).sum() >= 10 * size:
+            self._student = MultivariateStudentT(_TAILS, recent.mean(0), lower)
+
+    def _proposals(self) -> list["_Proposal"]:
+        """Some from the present point, filtered together."""
+        white = torch.randn(
+            self._ahead, len(self._point), dtype=torch.float64, device=self._point.device
+        )
+        points = self._point + white @ self._factor.T
+        corrections = torch.zeros_like(white[:, 0])
+        if self._student is not None:
+            jumps = torch.rand_like(corrections) < _JUMPS
+            points = self._student.sample(corrections.shape).where(jumps[:, None], points)
+            densities = self._student.log_prob(torch.cat([self._point[None], points]))
+            corrections = (densities[0] - densities[1:]) * jumps
+        return [*map(_Proposal, points, self._scores(points), corrections.tolist())]
 
     def _adapt(self) -> None:
         """Blend the proposal with the spread of the later half of the warm-up so far."""
@@ -117,15 +179,11 @@ class ParticleMH(MCMCKernel):
         """One step of the chain."""
         if self._steps == self._warmup:
             self._measure_noise()
+            self._fit_student()
             self._waiting, self._accepted = [], 0
-        if not self._waiting:
-            white = torch.randn(
-                self._ahead, len(self._point), dtype=torch.float64, device=self._point.device
-            )
-            points = self._point + white @ self._factor.T
-            self._waiting = list(zip(points, self._scores(points), strict=True))
-        point, score = self._waiting.pop()
-        if float(torch.rand((), device="cpu").log()) < score - self._score:
+        self._waiting = self._waiting or self._proposals()
+        point, score, correction = self._waiting.pop()
+        if float(torch.rand((), device="cpu").log()) < score - self._score + correction:
             self._point = point
             self._score = score
             self._values = self._program.values(point)

@@ -15,7 +15,8 @@ from .._ops import samplers
 from .._ops.factors import safe_sqrt, solve_lower
 from .._ops.gaussian import LOG_TWO_PI
 from .._ops.internals import refuse_tracing
-from .._ops.random import fold, seeded
+from .._ops.private_draws import KeyedDraws
+from .._ops.random import fold
 from .._ops.samplers import log_gamma, normals, uniforms
 
 
@@ -89,7 +90,7 @@ SHIFTED = (dist.Normal, dist.MultivariateNormal, dist.Laplace, dist.StudentT)
 
 
 class _Foreign(torch.autograd.Function):
-    """torch's own sampler, for all lanes at once and seeded by their keys."""
+    """torch's own sampler, for all lanes at once, on random numbers from their keys."""
 
     @staticmethod
     def forward(site: "Site", key: Tensor, *parameters: Tensor) -> Tensor:
@@ -97,7 +98,7 @@ class _Foreign(torch.autograd.Function):
             f"`{site.name}` is drawn from a {site.kind.__name__}, which has no native sampler",
             f"These have one: {', '.join(kind.__name__ for kind in NATIVE)}.",
         )
-        with seeded(int(key.long().sum()) % 2**52):
+        with KeyedDraws(key):
             return site.distribution(*parameters).sample().to(torch.float64)
 
     @staticmethod

@@ -4,6 +4,7 @@ This happens on each call of a method, so a changed attribute, closure or global
 stale. It is also where code that would silently lose its derivatives is repaired or refused.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 from .._errors import ModelError
 from .._ops.internals import viewed
 from .._ops.nested import tensors_in
+from .._ops.private_draws import RANDOM
 from .laws import Site
 from .trace import (
     Call,
@@ -46,11 +48,7 @@ _REFUSED = {
     "detach": "detaches a tensor, which would lose its derivative. Remove .detach() and .data.",
     "requires_grad": "uses autograd inside the model. Write the derivative out in torch.",
 }
-_RANDOM = {
-    *("rand", "randn", "randint", "rand_like", "randn_like", "normal", "uniform", "bernoulli"),
-    *("poisson", "multinomial", "exponential", "standard_gamma", "randperm", "cauchy"),
-    *("binomial", "sample_dirichlet", "log_normal", "geometric", "random", "gumbel_softmax"),
-}
+_RANDOM = RANDOM | {"gumbel_softmax"}
 _QUERIES = {"get", "dim", "size", "len", "numel", "is_floating_point", "is_complex", "repr"}
 _QUERIES |= {"format", "ndimension", "stride", "is_contiguous", "hash", "result_type"}
 # Python numbers given to these become constants, so that a new value does not recompile.
@@ -100,6 +98,16 @@ def look_up(table: Tensor, index: tuple) -> Tensor:
         axis += item is not None and item is not ...
         rest.append(item)
     return table[tuple(rest)]
+
+
+def _validating() -> bool:
+    """Whether a call comes from the constructor of one of torch's distributions."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(__package__):
+        frame = frame.f_back
+    module = frame.f_globals.get("__name__", "") if frame else ""
+    built = frame is not None and frame.f_code.co_name == "__init__"
+    return built and module.startswith("torch.distributions.")
 
 
 class Recorder(TorchFunctionMode):
@@ -309,7 +317,8 @@ class Recorder(TorchFunctionMode):
             return None
         if not (self._varies(args) or (kwargs and self._varies(tuple(kwargs.values())))):
             return self._constant_call(func, name, args, kwargs)
-        if name == "is_all_true":  # a distribution's validation; a bad value gives NaN instead
+        # A distribution's validation is passed over, and a bad value gives NaN instead.
+        if name == "is_all_true" or (name == "all" and _validating()):
             return torch.tensor(True, device="cpu")
         if func in (Tensor.float, Tensor.double, Tensor.cpu, Tensor.half):
             return (

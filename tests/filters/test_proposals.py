@@ -96,7 +96,7 @@ def test_particle_mh_draws_the_posterior_though_the_filter_has_a_seed():
     found = mcmc.get_samples()["push"]
     close(torch.stack([found.mean(), found.std()]), [y[1:].sum() / 10, 0.2**0.5], 0.07)
     assert arviz.from_pyro(mcmc, log_likelihood=False).posterior["push"].shape == (2, 1500)
-    assert 0.1 < mcmc.diagnostics()["acceptance rate"]["chain 1"] < 0.6
+    assert 0.1 < mcmc.diagnostics()["acceptance rate"]["chain 1"] < 0.8  # half are independent
 
 
 def test_a_chain_that_will_stick_says_how_many_particles_would_do():
@@ -135,3 +135,24 @@ def test_ozone_against_the_published_posterior():
     for name, found in mcmc.get_samples().items():
         print(name, float(found.mean()), float((found.mean() - OZONE[name]) / found.std()))
         assert abs(found.mean() - OZONE[name]) < 0.25 * found.std(), name
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1e4])
+def test_particle_mh_finds_the_scale_of_its_unknowns(unit):
+    model = make(
+        transition=lambda self, t, x: 0 * x,
+        observed=("y",),
+        observe=lambda self, t, x: x + self.b / unit,
+        b=PyroSample(dist.Normal(0.0, unit)),
+        **{"initial_mean": 0.0, "initial_cov": 0.01, "process_cov": 0.01, "observation_cov": 0.08},
+    )
+    y = 0.7 + 0.3 * draws(40, 1)
+    kernel = pj.ParticleMH(pj.BranchingFilter(model, 100).pyro_model)
+    mcmc = MCMC(kernel, 400, 300, disable_progbar=True)
+    mcmc.run(y)
+    found = mcmc.get_samples()["b"].double() / unit
+    precision = 1 + 40 / 0.09
+    close(found.mean(), y.sum() / 0.09 / precision, 0.015)
+    close(found.std(), precision**-0.5, 0.01)
+    # Pyro's parent process applies these to the draws of chains that ran elsewhere.
+    assert kernel.transforms == {}

@@ -214,7 +214,8 @@ def test_what_is_known_of_the_readings_is_matched_by_label(name):
 @pytest.mark.parametrize("method", ["EKF", "EnKF"])
 def test_ctrl_c_stops_very_many_fixed_steps(method):
     program = f"""
-import signal, threading, torch, pyro_jackknife as pj
+import signal, torch, pyro_jackknife as pj
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
 model = pj.models.LotkaVolterra(initial_mean=1.0, initial_cov=0.01, process_cov=0.0,
                                 observation_cov=1.0)
 method = pj.{method}(model, max_step=1e-6, on_failure="ignore")

@@ -9,7 +9,7 @@ from ..._ops.nested import Tensors, flatten, unflatten
 from ..launch import launch
 from ..recurrence import C, P, X
 from ..scalars.kernel import ScalarKernel
-from ..stepper import Stepper
+from ..stepper import THREADED, Stepper
 from .kernel import PASSED, WEIGHED, Shape, Table, kernel_for
 
 
@@ -124,7 +124,9 @@ class Resampled(Generic[C, X, P]):
         crowded = repeat.work > 0 and groups < torch.get_num_threads()
         if isinstance(repeat.kernel, ScalarKernel) and not crowded:
             locate(0)
-            sweep(repeat.kernel.compiled.address("kernel"), 0, rows, rows * self.stepper.work)
+            work = rows * self.stepper.work
+            brief = groups == 1 and work < THREADED  # so a thread would only cost time
+            sweep(repeat.kernel.compiled.address("kernel"), 0, rows, 0 if brief else work)
         else:
             for row in range(rows):
                 locate(row)

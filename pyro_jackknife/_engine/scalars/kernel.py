@@ -20,8 +20,14 @@ class ScalarKernel(Emitter):
     """Compiled code for one layout of buffers."""
 
     def __init__(
-        self, graph: ScalarGraph, blocks: Blocks, buffers: tuple[Buffer, ...], width: int
+        self,
+        graph: ScalarGraph,
+        blocks: Blocks,
+        buffers: tuple[Buffer, ...],
+        width: int,
+        once: bool,
     ) -> None:
+        """`once` promises that there is just one step."""
         super().__init__(graph, width)
         self.blocks = blocks
         self.buffers = {(b.group, b.name): (HEADER + 2 * i, b) for i, b in enumerate(buffers)}
@@ -30,7 +36,8 @@ class ScalarKernel(Emitter):
         self.rows: dict[tuple[str, str], str] = {}
         self.invariant: dict[int, str] = {}
         self.now = "0"
-        self.steps = self.entry(0)
+        self.once = once
+        self.steps = "1" if once else self.entry(0)
         self.stop = self.let(f"inttoptr i64 {self.entry(1)} to ptr")
         with self.count("%first", "%last", width) as lane:
             self.locate(lane)
@@ -113,7 +120,7 @@ class ScalarKernel(Emitter):
             self.do(f"store double {value}, ptr {where}")
             return ""
         common = ((pointers, where), ("i32", "8"), (self.types[bool], self.literal(True)))
-        if buffer.sharing == OWN and buffer.size == 1 and not buffer.timed:
+        if buffer.sharing == OWN and buffer.size == 1 and (self.once or not buffer.timed):
             # These lanes lie side by side, so they need no gather.
             first = self.let(f"extractelement {pointers} {where}, i32 0")
             plain = (("ptr", first), ("i32", "8"), (self.types[bool], self.live))
