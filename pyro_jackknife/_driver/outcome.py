@@ -42,6 +42,8 @@ class Outcome:
     """Notes that also deserve a warning."""
     revised: Tensor | None = None
     """The log-likelihood of a stream's earlier rows, where they were fitted anew; else NaN."""
+    cut_off: Tensor | None = None
+    """Whether any of a sampled filter's samples ran out of substeps."""
 
 
 def no_fault(problem: Problem) -> Fault:

@@ -102,6 +102,8 @@ class Problem:
     """The quantiles that a sampled filter is asked for."""
     unroll: int | None = None
     """The engine's `unroll_limit`, if the method knows how much work is to come."""
+    budget: Tensor | None = None
+    """The most tries of a sampled filter's solver in a gap. A sample that needs more is lost."""
 
     @property
     def count(self) -> int:

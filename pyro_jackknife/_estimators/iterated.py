@@ -4,38 +4,77 @@ models via iterated, perturbed Bayes maps".
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._arguments import check_count, check_number
+from .._data.rows import Row
 from .._driver.problem import Problem
 from .._driver.settings import Settings
 from .._filters.branching import BranchingFilter
-from .._filters.particles import Branching
+from .._filters.sweep import Sweeping
 from .._fitting.identifiability import Curvature
-from .._fitting.penalty import WIDTH, quadratic
+from .._fitting.penalty import Penalty, quadratic
 from .._fitting.starts import first_guesses, scattered
-from .._integrate.sampled import Member, Stream
-from .._model.system import Tracked
+from .._fitting.verdict import counted
+from .._integrate.loop import Update
+from .._integrate.sampled import Member, Particle, Stream
+from .._integrate.switching import Effort
+from .._model.system import Parameters, Tracked
 from .._model.values import Needs
-from .._ops.batches import choose_each
-from .._ops.factors import diagonal, scaled_inverse, symmetric_factor
+from .._ops.batches import choose, put, select
+from .._ops.factors import diagonal, scaled_inverse
+from .._ops.nested import map_tensors
 from .._ops.random import fold, normal
-from .._ops.resampling import moments, pick
+from .._ops.resampling import moments, pick, stratified
 from .._progress import progress
 from .._results.posterior import Posterior
+from .._sampling import smc
+from .._sampling.smc import Sampler, Tuning
+from .._sampling.students import Students
 from .._status import Status
 from .base import Estimator, Fit
+from .bayes.density import CAPPED, Posed
+from .bayes.prior import Prior, Spread
 
 _REPEATS = 8
 """Fresh runs that score each start's estimate, and give the score's Monte Carlo error."""
-_POINTS_EACH = 3
-"""For each coefficient of the quadratic that is fitted to scores about the estimate."""
-_FAR = 4.0
-"""A point that scores so much lower gets half the weight: out there the likelihood is no bowl."""
-_CLIMBING = 2.0
-"""A search has not ended if a point nearby is so much likelier, beyond the scores' own error."""
+_DRAWS = 400
+"""Of the posterior. They place the end of an interval within a seventh of a standard deviation."""
+_NOISE = 0.8
+"""The log-likelihood's standard deviation, at which particles best repay the sampler."""
+_FEWEST = 128
+"""Particles for the sampler. With fewer, the noise grows faster than their inverse root."""
+_WIDER = 5.0
+"""The sampler's widest proposal is so many times as wide as the last swarm."""
+_SAMPLING = Tuning(attempts=2)
+
+
+class _Ends(NamedTuple):
+    """Where the starts of each series ended, the likeliest first: `(series, starts, ...)`."""
+
+    centers: Tensor
+    covs: Tensor
+    log_likelihood: Tensor
+    error: Tensor
+    """The standard deviation of one score of the likeliest, `(series,)`."""
+    passes: Tensor
+    """The jittered model's log-likelihood in each."""
+
+
+@dataclass(frozen=True)
+class Jittered(Particle):
+    """A particle whose unknowns take a random step at each reading."""
+
+    def update(self, belief: Member, row: Row, p: Parameters) -> Update[Member]:
+        assert p.key is not None and p.tracked is not None and p.tracked.jitter is not None
+        found = super().update(belief, row, p)
+        white = normal(fold(fold(p.key, Stream.JITTER), row.number), len(p.tracked.jitter))
+        step = p.tracked.jitter * white.to(p.tracked.jitter.dtype) * (row.y == row.y).any()
+        return found._replace(belief=Member(found.belief.state + pad(step, (self.system.n, 0))))
 
 
 @dataclass(eq=False, repr=False)
@@ -44,8 +83,9 @@ class IteratedFilter(Estimator, Settings):
 
     Each particle carries its own unknowns, which are jittered at each reading, and less so in each
     pass. Priors only suggest where to start. `log_likelihood` comes from a fresh run at the
-    estimate, and the intervals from a quadratic through fresh scores about it. `modes` holds each
-    start's end, and `details` the passes and the score's Monte Carlo error.
+    estimate. The intervals come from the sampler of `Bayes`, which starts there, under its wide
+    default priors. `modes` holds each start's end, and `details` the passes and the score's Monte
+    Carlo error.
     """
 
     particles: int = 2000
@@ -96,27 +136,16 @@ class IteratedFilter(Estimator, Settings):
         moving = layout.marks(step, lambda block: block.name in system.trace.reads(*later))
         each = step * moving / seen.sum(1, keepdim=True).clamp(min=1).sqrt()
 
-        def jitter(size: Tensor, number: int) -> Tensor:
-            normals = normal(fold(fold(keys, Stream.JITTER), number), swarm[0].numel())
-            return normals.view_as(swarm).to(swarm) * size[:, None]
-
-        tracking = replace(problem, system=system.tracking(layout, ()))
-        run = Branching(self._likelihood(), tracking, frozenset(), keys)
-        first = swarm + jitter(step.where(each == 0, each), -1)
-        tracked = Tracked(first.flatten(0, 1), 0 * step[:1])
-        ensemble = run.start(run.mover.start(run.mover.p._replace(tracked=tracked)))
-        total = 0 * step[:, 0]
-        for row, read in enumerate(seen.any(0).tolist()):
-            before = ensemble
-            ensemble, record = run.step(ensemble, row, {})
-            total = total + record["step_log_likelihood"].nan_to_num(-torch.inf, 0, -torch.inf)
-            if read:
-                # A reading that no particle can explain is passed over, so that the search goes on.
-                ensemble = choose_each(~record["step_log_likelihood"].isfinite(), before, ensemble)
-                moves = torch.nn.functional.pad(
-                    jitter(each * seen[:, row, None], row), (system.n, 0)
-                )
-                ensemble = ensemble._replace(members=Member(ensemble.members.state + moves))
+        white = normal(fold(keys, Stream.JITTER), swarm[0].numel()).view_as(swarm).to(swarm)
+        first = swarm + white * step.where(each == 0, each)[:, None]
+        tracked = Tracked(first.flatten(0, 1), 0 * step[:1], jitter=each)
+        tracking = replace(
+            problem, system=system.tracking(layout, ()), p=problem.p._replace(tracked=tracked)
+        )
+        run = Sweeping(self._likelihood(), tracking, frozenset(), keys, Jittered)
+        run.lenient = True
+        ensemble, record = run.rows(run.start(), 0, problem.rows.length)
+        total = record["step_log_likelihood"].nan_to_num(-torch.inf, 0, -torch.inf).sum(1)
         return ensemble.members.state[..., system.n :], total
 
     def _scores(self, problem: Problem, points: Tensor, keys: Tensor) -> Tensor:
@@ -128,40 +157,54 @@ class IteratedFilter(Estimator, Settings):
         found = self._likelihood()._solve(fixed, frozenset())
         return found.log_likelihood.where(~found.fault.happened, -torch.inf).view(-1, count)
 
-    def _quadratic(
-        self, problem: Problem, best: Tensor, root: Tensor, scale: Tensor, keys: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The covariance from a quadratic through scores about the estimate, and the top score.
+    def _effort(self, problem: Problem, best: Tensor, keys: Tensor) -> Effort:
+        """A cap on the substeps of wild draws, from those of a path at the estimates."""
+        system = problem.system
+        if not system.stepped or system.solver.max_step is not None:
+            return Effort()
+        p = problem.fixing(problem.estimands.layout.decode(best)).p._replace(key=keys)
+        return Effort.after(problem.scan(Particle(system), None, problem.rows, p))
 
-        A first round finds the spacing for a second. The weak penalty's curvature is added, for a
-        direction in which none shows.
-        """
-        size = best.shape[1]
-        rows, columns = torch.triu_indices(size, size, device=best.device)
-        half = -(-_POINTS_EACH * (1 + size + len(rows)) // 2)
-        for number in (0, 2):
-            z = normal(fold(keys, number), half * size).view(-1, half, size).to(best)
-            z = torch.cat([z, -z], 1)
-            scores = self._scores(problem, best[:, None] + z @ root.mT, fold(keys, number + 1))
-            drop = (scores.amax(1, keepdim=True) - scores).nan_to_num(1e3, 1e3)[..., None]
-            design = torch.cat([z[..., :1] ** 0, z, z[..., rows] * z[..., columns]], 2)
-            weighted = design / (1 + (drop / _FAR) ** 2)
-            fitted = torch.linalg.solve_ex(weighted.mT @ design, weighted.mT @ drop).result
-            upper = best.new_zeros(len(best), size, size)
-            upper[:, rows, columns] = fitted[:, 1 + size :, 0].nan_to_num(0.0, 0.0, 0.0)
-            bend = symmetric_factor(upper + upper.mT)
-            least = root.mT @ (root / (WIDTH * scale[..., None]) ** 2)
-            cov = root @ scaled_inverse(bend @ bend.mT + least) @ root.mT
-            # The next points lie a standard error out, and never many scales.
-            widest = (diagonal(cov).sqrt() / scale).amax(1).clamp(min=1)
-            root = symmetric_factor(cov) / widest[:, None, None]
-        return cov, scores.amax(1)
+    def _sample(
+        self, posed: Posed, series: Tensor, start: Students, keys: Tensor
+    ) -> tuple[smc.Sampled, Tensor]:
+        """The posteriors of some `series`, and whether each reaches the cap on its substeps."""
 
-    def _fit(self, problem: Problem) -> Fit:
-        estimands = problem.estimands
-        keys = problem.random_keys(self.seed)
-        penalty, cold = first_guesses(problem, estimands, problem.each_rows(), problem.p)
-        starts = scattered(estimands, penalty, cold[:, :1], self.starts, self.seed or 0)
+        def density(points: Tensor, which: Tensor, own: Tensor) -> Tensor:
+            scores = posed(points, series[which], own)
+            return scores.log_likelihood + scores.log_priors.sum(2)
+
+        found = Sampler(density, _SAMPLING).sample(select(start, series), keys[series], _DRAWS)
+        capped = torch.zeros_like(found.converged)
+        if posed.effort.budget is not None:
+            few = found.draws[:, : _DRAWS // 2]
+            scores = posed(few, series, keys[series, None].expand(few.shape[:2]))
+            capped = replace(posed, effort=select(posed.effort, series)).capped(scores)
+        return found, capped
+
+    def _posterior_from(
+        self, problem: Problem, penalty: Penalty, ends: _Ends, keys: Tensor
+    ) -> tuple[smc.Sampled, Tensor]:
+        """Each series gets the particles that the error of its score asks for."""
+        best = ends.centers[:, 0]
+        prior = Prior(problem.system, problem.estimands.layout, ())
+        spread = Spread.of(penalty._replace(prior=torch.zeros_like(penalty.prior)))
+        wide = spread.scale.minimum(_WIDER * diagonal(ends.covs[:, 0]).sqrt())
+        given = ((best, wide), ends.centers, ends.covs, ends.log_likelihood)
+        start = Students.about(*map_tensors(Tensor.double, given))
+        effort = self._effort(problem, best, fold(keys, -1))
+        needed = self.particles * (ends.error.nan_to_num(torch.inf) / _NOISE) ** 2
+        counts = needed.clamp(min=_FEWEST).log2().ceil().exp2().clamp(max=self.particles).long()
+        found = None
+        for count in counts.unique().tolist():
+            series = (counts == count).nonzero()[:, 0]
+            method = replace(self._likelihood(), particles=count)
+            posed = Posed(problem, method, problem.each_rows(), prior, spread, effort)
+            found = put(found, series, self._sample(posed, series, start, keys), len(keys))
+        assert found is not None
+        return found
+
+    def _search(self, problem: Problem, penalty: Penalty, starts: Tensor, keys: Tensor) -> _Ends:
         series = problem.everyone.repeat_interleave(self.starts)
         streams = fold(keys[:, None], torch.arange(self.starts, device=keys.device)).flatten()
         wide = problem.lanes(series)
@@ -184,21 +227,41 @@ class IteratedFilter(Estimator, Settings):
         ends, factors, passes, means, scores = (
             pick(v, order) for v in (ends, factors, passes, means, scores)
         )
-        spread = factors[:, 0] @ factors[:, 0].mT + torch.diag_embed((share * penalty.scale) ** 2)
-        cov, top = self._quadratic(
-            problem, ends[:, 0], symmetric_factor(spread), penalty.scale, fold(keys, -2)
-        )
-        error = scores[:, 0].std(1)
+        covs = factors @ factors.mT + torch.diag_embed((share * penalty.scale) ** 2)[:, None]
+        return _Ends(ends, covs, means, scores[:, 0].std(1), passes)
+
+    def _fit(self, problem: Problem) -> Fit:
+        estimands = problem.estimands
+        keys = problem.random_keys(self.seed)
+        penalty, cold = first_guesses(problem, estimands, problem.each_rows(), problem.p)
+        starts = scattered(estimands, penalty, cold[:, :1], self.starts, self.seed or 0)
+        ends = self._search(problem, penalty, starts, keys)
+        sampled, capped = self._posterior_from(problem, penalty, ends, fold(keys, -2))
+        posterior = Posterior.of_draws(estimands.layout, stratified(sampled.draws).to(starts))
+        # The jitter cools only so far, which is coarse where the data are very informative.
+        medians = posterior.center[:, None].repeat(1, _REPEATS, 1)
+        scores = self._scores(problem, medians, fold(keys, -3))
+        top = ends.log_likelihood[:, 0]
+        better = scores.logsumexp(1) - math.log(_REPEATS) > top + scores.std(1)
         return Fit(
-            Posterior(estimands.layout, ends[:, 0], cov),
+            posterior._replace(center=choose(better, posterior.center, ends.centers[:, 0])),
             {
-                Status.UNFITTED: ~means[:, 0].isfinite(),
-                Status.NOT_CONVERGED: top > means[:, 0] + _CLIMBING + 2 * error,
+                Status.UNFITTED: ~(top.isfinite() | better),
+                Status.NOT_CONVERGED: ~sampled.converged | capped,
             },
             Curvature(
-                scaled_inverse(cov), quadratic(penalty.center, penalty.scale), penalized=True
+                scaled_inverse(posterior.cov),
+                quadratic(penalty.center, penalty.scale),
+                penalized=True,
             ),
-            details={"log_likelihood_error": error, "passes": passes},
-            modes={"weight": means.nan_to_num().softmax(1), "log_likelihood": means}
-            | estimands.layout.decode(ends),
+            details={
+                "log_likelihood_error": scores.std(1).where(better, ends.error),
+                "passes": ends.passes,
+            },
+            modes={
+                "weight": ends.log_likelihood.nan_to_num().softmax(1),
+                "log_likelihood": ends.log_likelihood,
+            }
+            | estimands.layout.decode(ends.centers),
+            cautions=counted(capped, CAPPED),
         )

@@ -91,7 +91,7 @@ class Sensitive:
         )
 
     def probe(self, member: Member, p: _Remembering) -> Probe:
-        return Probe(self._values(*p.at), member.state)
+        return Probe(self._values(*p.at), member.state, coarse=True)
 
     def update(self, member: Member, row: Row, p: _Remembering) -> Update[Member]:
         system = self.system

@@ -15,7 +15,7 @@ from .._arguments import check_choice, check_count, check_number
 from .._driver.keep import default_keep
 from .._driver.problem import Problem
 from .._errors import ModelError
-from .._integrate.sampled import Sampled
+from .._integrate.sampled import Particle, Sampled
 from .._model.values import Needs
 from .._ops.factors import triangularize
 from .._ops.gaussian import dense
@@ -79,7 +79,7 @@ class BranchingFilter(SampledFilter):
         rough = system.draws and not all(site.pathwise for site in system.trace.sites())
         scored = rough and problem.differentiated and torch.is_grad_enabled()
         if not (proposal or scored) or not system.noisy_states:
-            return Sampled(system, outputs)
+            return Particle(system, outputs)
         if proposal == "gaussian" and (system.stepped or "observe" not in system.trace):
             raise ModelError(
                 'proposal="gaussian" needs readings with a mean and a variance, and a '

@@ -12,7 +12,7 @@ from .._driver.outcome import Outcome
 from .._driver.problem import Problem
 from .._engine import Recurrence, Stepper
 from .._integrate.loop import Budgeted, Carry, FilterStep, P, first_carry, recurrence, take_row
-from .._integrate.sampled import Member, Sampled, Stream
+from .._integrate.sampled import Member, Particle, Stream
 from .._integrate.switching import gave_up
 from .._ops.batches import choose
 from .._ops.nested import Tensors, map_tensors
@@ -54,6 +54,7 @@ class Mover(Generic[P]):
             steps = recurrence(step, problem.substeps)
         self.stepper = Stepper(steps, problem.rows, self.lead, problem.settings.engine)
         self.interruptible = problem.interruptible(self.stepper.lanes)
+        self.switches = step.system.switches and problem.budget is None
         self.readings = self.stepper.xs.y
         """`(T, 1 or series, m)`."""
         self.cause, self.engine = torch.zeros_like(keys), "native"
@@ -71,7 +72,7 @@ class Mover(Generic[P]):
     def across(self, members: Member, first: int, end: int, p: P) -> Member:
         """The members after several rows at which nothing is recorded, from one scan."""
         carry = map_tensors(lambda v: v.flatten(0, 1), self.blank._replace(belief=members))
-        step, rows = Sampled(self.step.system), self.problem.rows.during(first, end)
+        step, rows = Particle(self.step.system), self.problem.rows.during(first, end)
         after = self.problem.scan(cast(FilterStep, step), carry, rows, p, self.stepper.lanes).carry
         state = choose(after.fault.happened, torch.nan, after.belief.state)
         return Member(state.unflatten(0, self.lead))
@@ -83,8 +84,10 @@ class Mover(Generic[P]):
             return members, outputs
         before = self.blank._replace(belief=members)
         with self.interruptible:
-            carry, outputs, self.engine = self.stepper(before, row, Budgeted(p))
-        if self.step.system.switches and gave_up(carry):
+            carry, outputs, self.engine = self.stepper(
+                before, row, Budgeted(p, self.problem.budget)
+            )
+        if self.switches and gave_up(carry):
             carry, outputs = self._switching(before, row, p)
         members, lost = carry.belief, carry.fault.happened
         self.cause = torch.maximum(self.cause, carry.fault.status.amax(1))

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._data.rows import Row
 from .._integrate.advance import Span
 from .._integrate.loop import Update, whole_gap
-from .._integrate.sampled import Draws, Member, Sampled, Stream, reflect_positive
+from .._integrate.sampled import Draws, Member, Particle, Stream, reflect_positive
 from .._model.system import Parameters, System
 from .._ops.derivatives import identity, value_and_jacobians
 from .._ops.factors import triangularize
@@ -78,7 +78,7 @@ class _Given(_Weighed):
 
 
 @dataclass(frozen=True)
-class Guided(Sampled):
+class Guided(Particle):
     """It crosses the gap in `update`, where the reading is at hand."""
 
     proposal: str | None = None

@@ -58,7 +58,9 @@ def assimilate(
     fault = Fault(status, *(gather_steps(v, last)[:, 0] for v in (rows.number, rows.time)))
     fault = fault if carry is None else choose_each(carry.fault.happened, carry.fault, fault)
     after, total = SampledCarry(belief, run.mover.keys, fault), total.to(problem.settings.dtype)
-    run.finish(belief, outcome := Outcome(history, after, total, fault, run.mover.engine))
+    cut_off = run.mover.cause == Status.STIFF
+    outcome = Outcome(history, after, total, fault, run.mover.engine, cut_off=cut_off)
+    run.finish(belief, outcome)
     return outcome
 
 

@@ -52,7 +52,7 @@ class Sweeping(Branching):
     @cached_property
     def _parameters(self) -> Any:
         p = self.mover.p.given({k: v[0] for k, v in self._timed.items()})
-        return Budgeted(p) if self.problem.system.stepped else p
+        return Budgeted(p, self.problem.budget) if self.problem.system.stepped else p
 
     def _places(self) -> list[tuple[int, int]] | None:
         places = self.mover.stepper.places(self._parameters)
@@ -119,7 +119,7 @@ class Sweeping(Branching):
                 kept,
             )
         if flags is not None:
-            if self.problem.system.switches and (swept.flag >= Status.STIFF).any():
+            if mover.switches and (swept.flag >= Status.STIFF).any():
                 return None
             mover.cause = torch.maximum(mover.cause, swept.flag.amax(0))
         self._watch(swept.lost.T, swept.ess.T, first)

@@ -21,12 +21,6 @@ from .penalty import Penalty
 from .search import ROUGH, Density
 from .summing import Penalized, Summing, Sums, Totals
 
-_MORE_TRIES = 10
-"""A fit may take this multiple of the substeps that its guess needs. On a series with no signal a
-rate can run away, and each trial would be slower than the last."""
-_LEAST_TRIES = 60
-"""But it may always take so many, since a guess can be far too slow."""
-
 
 def for_fitting(problem: Problem, passes: int = ROUGH.trials) -> Problem:
     """The problem, marked with what a fit of so many passes over the rows is worth compiling.
@@ -73,8 +67,7 @@ class Objective:
             center = self.penalty.center
             self.effort = Effort(torch.full_like(center[:, 0], torch.inf))
             run = self._sum(center, self.everyone)
-            budget = (_MORE_TRIES * run.carry.most_tries).clamp(min=_LEAST_TRIES)
-            self.effort = map_tensors(lambda v: v.to(center.dtype), Effort(budget, run.stiff))
+            self.effort = map_tensors(lambda v: v.to(center.dtype), Effort.after(run))
 
     @property
     def layout(self) -> ParameterLayout:

@@ -19,6 +19,8 @@ _SIMPSON = 11.0
 """Simpson's rule errs by about the square of the response's relative bend, over this."""
 _ROUGH = 100.0
 """Noise that is sampled, or estimated anyway, may be so many times less accurate than the mean."""
+_COARSE = 3000.0
+"""A particle may err by so many times `rtol` of its noise: by default, 0.3% of each step's."""
 _GAIN_CHANGE = 0.1
 """The share by which a noise gain that depends on the state may change within a step."""
 _STEPS_FOR_INHERITED, _STEPS_FOR_NOISE = 8, 64
@@ -37,6 +39,8 @@ class Probe(NamedTuple):
     """The share of a standard deviation at which the belief feels the dynamics."""
     rough: bool = False
     """Whether the noise is being estimated, and so need not be exact."""
+    coarse: bool = False
+    """Whether it is a particle, whose errors count only beside its noise."""
 
 
 def _typical(factor: Tensor) -> Tensor:
@@ -48,7 +52,7 @@ def _typical(factor: Tensor) -> Tensor:
 
 def step_error(system: System, probe: Probe, span: Span, gap: Tensor) -> Tensor:
     """The estimated error of a substep, as a multiple of what is allowed."""
-    (p, x, factor, reach, rough), (t, h, u, *_) = probe, span
+    (p, x, factor, reach, rough, coarse), (t, h, u, *_) = probe, span
     rtol, angles = system.solver.rtol, system.state_angles
     integrated = system.kind == "drift" and not system.solver.external
     cut = 0.5 if integrated else _UNEVEN
@@ -89,16 +93,19 @@ def step_error(system: System, probe: Probe, span: Span, gap: Tensor) -> Tensor:
     size = torch.maximum(x.abs(), end.abs())
     least = _ROUND_OFF * torch.finfo(x.dtype).eps * size + torch.finfo(x.dtype).tiny
     spread = torch.zeros_like(x) if factor is None else (factor * factor).sum(1).sqrt()
+    slack = least
+    if coarse and system.noisy:  # its own noise, and what it inherits within the step
+        slack = least + _COARSE * rtol * torch.maximum(first.abs(), (ends["early"] - end).abs())
     errors = [end.sum() - end.sum()]  # zero, or NaN where the mean has overflowed
     if integrated:  # one whole step against two halves
         direct = go(starts, 0, 1)
         miss = end - direct["mean"]
-        errors += [miss.sum() - miss.sum(), worst(miss, rtol * (size + spread) + least)]
+        errors += [miss.sum() - miss.sum(), worst(miss, rtol * (size + spread) + slack)]
         if "offset" in starts:
             response = ends["offset"] - end
             scale = offset.abs() + response.abs() + (size if factor is None else reach * spread)
             miss = response - (direct["offset"] - direct["mean"])
-            errors.append(worst(miss, rtol * scale + least))
+            errors.append(worst(miss, rtol * scale + slack))
             if system.stiff:  # there, a probe that is lost has overflowed in the exponential
                 lost = torch.where(miss.sum().abs() < torch.inf, 0.0, torch.inf)
                 errors.append(up_to(_STEPS_FOR_NOISE, lost.to(x)))
@@ -109,7 +116,8 @@ def step_error(system: System, probe: Probe, span: Span, gap: Tensor) -> Tensor:
         early, late = (wrap(ends[name] - end, angles) for name in ("early", "late"))
         bend = (late - (1 - cut) * early - cut * last) / (2 * cut * (1 - cut))
         scale = torch.maximum(torch.maximum(early.abs(), late.abs()), last.abs()) + reach * spread
-        allowed = (_SIMPSON * (_ROUGH if rough or factor is None else 1) * rtol) ** 0.5 * scale
+        leeway = _COARSE if coarse else _ROUGH if rough or factor is None else 1
+        allowed = (_SIMPSON * leeway * rtol) ** 0.5 * scale
     elif system.noisy:
         # The stiff step holds the gain at its middle value, and takes the response as linear.
         tolerance = (_ROUGH * rtol) ** 0.5
@@ -123,6 +131,8 @@ def step_error(system: System, probe: Probe, span: Span, gap: Tensor) -> Tensor:
         errors.append(up_to(_STEPS_FOR_NOISE, own) if system.gain_varies else own)
         errors.append(up_to(_STEPS_FOR_INHERITED, inherited))
     if system.gain_varies:
-        change = worst(kick(end + first, 0) - first, _GAIN_CHANGE * first.abs() + least)
+        # A step's variance errs by about a quarter of the square of that share.
+        share = (_SIMPSON * _COARSE * rtol) ** 0.5 if coarse else _GAIN_CHANGE
+        change = worst(kick(end + first, 0) - first, share * first.abs() + least)
         errors.append(up_to(_STEPS_FOR_NOISE, change**2))
     return torch.stack(errors).amax()

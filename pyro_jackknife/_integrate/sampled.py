@@ -122,3 +122,11 @@ class Sampled:
             belief = map_tensors(lambda v: torch.where(finite, v, 0.0), belief)
         status = torch.where(finite, Status.OK, Status.DIVERGED)
         return Update(belief, {k: outputs[k]() for k in self.keep}, x.new_zeros(()), status)
+
+
+@dataclass(frozen=True)
+class Particle(Sampled):
+    """A path among many, which needs to be accurate only beside its own noise."""
+
+    def probe(self, belief: Member, p: Parameters) -> Probe:
+        return Probe(p, belief.state, coarse=True)

@@ -20,6 +20,11 @@ T = TypeVar("T")
 _ATTEMPTS = ((None, torch.inf), ("stiff", PATIENCE), ("rk4", torch.inf), ("stiff", torch.inf))
 """Many substeps mean stiffness, or only a long gap, where RK4 is the cheaper. So each solver first
 gets a limited number of tries. The default one has that limit built in."""
+_MORE_TRIES = 10
+"""A fit may take this multiple of the substeps that its guess needs. On a series with no signal a
+rate can run away, and each trial would be slower than the last."""
+_LEAST_TRIES = 60
+"""But it may always take so many, since a guess can be far too slow."""
 
 
 class Effort(NamedTuple):
@@ -29,6 +34,10 @@ class Effort(NamedTuple):
     """The most tries to allow in a gap."""
     stiff: Tensor | None = None
     """1 for a lane that the stiff solver carried, which spares it RK4's attempt."""
+
+    @classmethod
+    def after(cls, run: "Filtered") -> "Effort":
+        return cls((_MORE_TRIES * run.carry.most_tries).clamp(min=_LEAST_TRIES), run.stiff)
 
 
 class Filtered(NamedTuple, Generic[B]):

@@ -43,6 +43,8 @@ class Tracked(NamedTuple):
     """A factor of their first covariance."""
     walk: Tensor | None = None
     """The variances of those that follow a random walk."""
+    jitter: Tensor | None = None
+    """The size of their steps at each reading, in iterated filtering."""
 
 
 class Parameters(NamedTuple):

@@ -23,6 +23,12 @@ from ..._ops.nested import Tensors, map_tensors
 from ..._results.record import AT_ONCE
 from .prior import Prior, Spread
 
+CAPPED = (
+    "In {} series the posterior reaches values at which the equations need over ten times the "
+    "substeps of its mode, and those were cut off. Give a prior that rules them out, or fix the "
+    "step with max_step=."
+)
+
 
 class _Decoded(NamedTuple):
     values: Tensors
@@ -84,12 +90,22 @@ class Posed:
         else:
             whole = replace(problem, rows=self.rows, grid=problem.grid._replace(own=self._own))
             wide = whole.lanes(series.repeat_interleave(count), keys.flatten())
+            if effort.budget is not None and effort.stiff is None:
+                wide.budget = effort.budget.double().expand(len(series)).repeat_interleave(count)
             found = self.filter._solve(wide.fixing(values), frozenset())
             total = found.log_likelihood
             fault = found.fault
             tries = torch.zeros_like(total)
+            if wide.budget is not None and found.cut_off is not None:
+                tries = wide.budget * found.cut_off
         scores = Scores(log_priors, total.where(~fault.happened, -torch.inf), tries)
         return map_tensors(lambda v: v.double().unflatten(0, (-1, count)), scores)
+
+    def capped(self, scores: Scores) -> Tensor:
+        """Whether over one in a hundred of each series' draws was near the cap on its substeps."""
+        if self.effort.budget is None:
+            return torch.zeros_like(scores.tries[:, 0], dtype=torch.bool)
+        return (scores.tries > 0.8 * self.effort.budget[:, None]).double().mean(1) > 0.01
 
     @property
     def _own(self) -> Tensor | None:

@@ -38,7 +38,7 @@ from ..._sampling.students import Students
 from ..._status import Status
 from ..base import Fit
 from ..sharing import SharingEstimator
-from .density import Posed
+from .density import CAPPED, Posed
 from .prior import Prior, Spread
 from .start import likeliest_draws, optima
 
@@ -209,13 +209,15 @@ class Bayes(SharingEstimator):
         """Whether over one draw in a hundred is near the cap on its substeps; and the greatest
         log-likelihood among the mode and some draws, for information criteria."""
         everyone = posed.problem.everyone
-        capped = torch.zeros_like(everyone, dtype=torch.bool)
-        if found is None or not self.filter._has_step:
-            return capped, torch.full_like(draws[:, 0, 0], torch.nan)
+        unknown = torch.full_like(draws[:, 0, 0], torch.nan)
+        smooth = self.filter._has_step
+        if found is None or (posed.effort.budget is None and not smooth):
+            return torch.zeros_like(everyone, dtype=torch.bool), unknown
         few = torch.cat([found.best.theta[:, None], draws[:, : self._tuning.fewest]], 1)
-        scores = posed(few, everyone, few[..., 0])
-        if posed.effort.budget is not None:
-            capped = (scores.tries > 0.8 * posed.effort.budget[:, None]).double().mean(1) > 0.01
+        scores = posed(few, everyone, torch.zeros_like(few[..., 0], dtype=torch.float64))
+        capped = posed.capped(scores)
+        if not smooth:
+            return capped, unknown
         totals = scores.log_likelihood.nan_to_num(-torch.inf)
         best = (totals.sum(0).expand_as(totals) if self.shared else totals).argmax(1, keepdim=True)
         return capped, totals.gather(1, best)[:, 0]
@@ -231,12 +233,7 @@ class Bayes(SharingEstimator):
         usable = each.log_evidence.isfinite()
         capped, best = self._rescored(posed, draws, found)
         capped &= usable
-        cautions = counted(
-            capped,
-            "In {} series the posterior reaches values at which the equations need over ten times "
-            "the substeps of its mode, and those were cut off. Give a prior that rules them out, "
-            "or fix the step with max_step=.",
-        )
+        cautions = counted(capped, CAPPED)
         cautions += counted(
             usable & ~each.converged,
             "In {} series the sampler's islands disagree, so its draws are not to be trusted. Give "
