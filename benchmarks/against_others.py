@@ -133,7 +133,7 @@ def volatility():
     bootstrap = state_space_models.Bootstrap(
         ssm=state_space_models.StochVol(), data=y[:, 0].numpy()
     )
-    for count, target in ((100_000, 2), (1000, 1)):
+    for count, target in ((100_000, 3), (1000, 5)):
 
         def theirs(count=count):
             run = particles.SMC(fk=bootstrap, N=count, resampling="systematic", ESSrmin=0.5)

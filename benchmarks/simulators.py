@@ -119,7 +119,7 @@ def metropolis(count=300, steps=4000):
         costs.append(taken / float(sizes.median()))
         means = {k: round(float(draws[k].mean()), 2) for k in OZONE}
         yield f"{taken:.0f} s, effective draws {sizes.round().tolist()}, means {means}"
-    yield Row(f"Ozone, {count} particles, one effective draw", "particles", *costs, 3)
+    yield Row(f"Ozone, {count} particles, one effective draw", "particles", *costs, 5)
 
 
 if __name__ == "__main__":

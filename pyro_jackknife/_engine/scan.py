@@ -82,7 +82,7 @@ def scan(
             final, outputs = run_native(targets, inputs, lanes, steps, limit, engine)
             if call is not None and not (program := targets.forward(limit)).traced.narrow:
                 groups = inputs | {"final": final, "outputs": outputs}
-                _keep(_repeats, call, Repeat(program, groups, lanes, steps))
+                keep_latest(_repeats, call, Repeat(program, groups, lanes, steps))
             return Scanned(unflatten(final), outputs, "native" if native else "fused")
         except UnsupportedError as error:
             fall_back(engine, error)
@@ -90,7 +90,7 @@ def scan(
     return Scanned(unflatten(final), outputs, "torch")
 
 
-def _keep(cache: dict[Hashable, T], key: Hashable, value: T) -> None:
+def keep_latest(cache: dict[Hashable, T], key: Hashable, value: T) -> None:
     """Put a value last in a cache, which drops its first when it is full."""
     cache[key] = cache.pop(key, value)
     if len(cache) > CACHE_SIZE:
@@ -116,5 +116,5 @@ def find_targets(recurrence: Flat, carry: Tensors | None, xs: Tensors, params: T
             key.append((name, v.shape[axes:], v.dtype))
     found = _cache.get(tuple(key)) or Targets(recurrence, examples_of(carry, xs, params))
     if recurrence.key is not None:
-        _keep(_cache, tuple(key), found)
+        keep_latest(_cache, tuple(key), found)
     return found

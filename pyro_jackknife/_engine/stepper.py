@@ -1,18 +1,21 @@
 """Run a recurrence one row at a time, for callers that work on the carry between rows."""
 
+from collections.abc import Hashable
 from typing import Generic, NamedTuple
 
 from torch import Tensor
 
+from .._ops.internals import outside_transforms
 from .._ops.nested import flatten, map_tensors, unflatten
 from .launch import SMALL_WORK
 from .native import Repeat, are_plain
 from .recurrence import C, P, Recurrence, X, flattened
-from .scan import Scanned, find_targets, scan
+from .scan import Scanned, find_targets, keep_latest, scan
 from .targets import unroll_limit
 
 THREADED = 20 * SMALL_WORK
 """Between rows torch's threads are still spinning, so more of ours pay only on such long steps."""
+_known: dict[Hashable, tuple[Repeat, int]] = {}
 
 
 class _Fixed(NamedTuple):
@@ -57,6 +60,22 @@ class Stepper(Generic[C, X, P]):
         if self.fixed is None or self.fixed.params is not params:
             self.fixed = self._fix(params)
         return self.fixed.places
+
+    def compiled(self, carry: C, row: int, params: P) -> bool:
+        """Whether it has a kernel for such tensors. One that is new is tried on this row."""
+        native = self.choice in ("auto", "native") and outside_transforms()
+        if not native or self.places(params) is None:
+            return False
+        if self.repeat is None:
+            shapes = [[(k, v.shape) for k, v in flatten(v).items()] for v in (carry, params)]
+            shapes.append([(k, v.shape[1:]) for k, v in flatten(self.xs).items()])
+            key = (self.recurrence.key, self.lead, self.limit, *map(tuple, shapes))
+            self.repeat, self.work = _known.get(key, (None, 0))
+            if self.repeat is None:
+                self(carry, row, params)
+            if self.repeat is not None and self.recurrence.key is not None:
+                keep_latest(_known, key, (self.repeat, self.work))
+        return self.repeat is not None
 
     def __call__(self, carry: C, row: int, params: P) -> Scanned[C]:
         given = [*flatten(carry).values()]

@@ -54,21 +54,26 @@ class Sweeping(Branching):
         p = self.mover.p.given({k: v[0] for k, v in self._timed.items()})
         return Budgeted(p, self.problem.budget) if self.problem.system.stepped else p
 
-    def _places(self) -> list[tuple[int, int]] | None:
+    def _given(self, members: Member) -> Any:
+        return self.mover.blank._replace(belief=members) if self.problem.system.stepped else members
+
+    def _places(self) -> list[tuple[int, int]]:
         places = self.mover.stepper.places(self._parameters)
+        assert places is not None
         strides = {v.data_ptr(): 8 * v.stride(0) for v in self._timed.values()}
-        return places and [(at, strides.get(at, stride)) for at, stride in places]
+        return [(at, strides.get(at, stride)) for at, stride in places]
 
     def rows(self, belief: Ensemble, first: int, end: int) -> tuple[Ensemble, Tensors]:
-        """The first row is torch's, which compiles the step."""
         if not self._plain or self.problem.differentiated and torch.is_grad_enabled():
+            return super().rows(belief, first, end)
+        if not self.mover.stepper.compiled(self._given(belief.members), first, self._parameters):
             return super().rows(belief, first, end)
         blocks = []
         while first < end:
-            ready = self.mover.stepper.repeat is not None and first >= self.reached
-            places = self._places() if ready else None
-            last = first + 1 if places is None else self._reach(first, end)
-            found = None if places is None else self._swept(belief, first, last, places)
+            last = self._reach(first, end)
+            if first < self.reached:  # torch has taken the particles across these rows already
+                last = min(self.reached, end)
+            found = None if first < self.reached else self._swept(belief, first, last)
             belief, block = found or super().rows(belief, first, last)
             blocks.append(block)
             first = last
@@ -82,9 +87,7 @@ class Sweeping(Branching):
         most = max(_STORED // self.even.numel(), 1)
         return weighed[most] if len(weighed) > most else end
 
-    def _swept(
-        self, before: Ensemble, first: int, end: int, places: list[tuple[int, int]]
-    ) -> tuple[Ensemble, Tensors] | None:
+    def _swept(self, before: Ensemble, first: int, end: int) -> tuple[Ensemble, Tensors] | None:
         """None if a particle needs the stiff solver."""
         assert before.log_weights is not None
         mover = self.mover
@@ -93,17 +96,15 @@ class Sweeping(Branching):
             v.detach().clone(memory_format=torch.contiguous_format)
             for v in (before.members.state, before.log_weights)
         )
-        given: Any = Member(state)
         moved = engine.carry
         flags = None
         if self.problem.system.stepped:
-            given = mover.blank._replace(belief=given)
             flags = moved.fault.status
             moved = moved.belief
         offsets = self.offsets.between(first, end)[..., 0].T
         if not self.whole:
             offsets = offsets.masked_fill(mover.readings[first:end].isnan().all(2), -1.0)
-        weighed = [row not in self.unread for row in range(first, end)]
+        weighed = [row == first or row not in self.unread for row in range(first, end)]
         least = torch.inf if self.method.threshold >= 1 else float(self.least_ess)
         kept = {}
         if not self.keep <= _UNSTORED:
@@ -112,8 +113,8 @@ class Sweeping(Branching):
             kept |= {"prior": engine.prior} if self.predicts or self.keep & PRIORS else {}
         with mover.interruptible:
             swept = engine(
-                given,
-                places,
+                self._given(Member(state)),
+                self._places(),
                 Weighing(state, logs, moved.state, engine.outputs["log_prob"], flags),
                 Schedule(first, offsets, weighed, least, self.lenient),
                 kept,
@@ -133,8 +134,6 @@ class Sweeping(Branching):
         if not swept.stored:
             return record
         rows, series = swept.density.shape
-        if not any(weighed):
-            return {k: v.expand(rows, *v.shape) for k, v in self.record.items()} | record
         marks = torch.tensor(weighed, device="cpu")
         stored = {k: v.flatten(0, 1) for k, v in swept.stored.items()}
         found = describe(self.problem, self.keep, stored["moved"], stored["weights"])
@@ -145,5 +144,5 @@ class Sweeping(Branching):
             found |= self._predict(stored, stored["prior"].softmax(1), y.flatten(0, 1))[0]
         found = {k: v.unflatten(0, (-1, series)) for k, v in found.items()}
         if not all(weighed):
-            found = {k: v[(marks.cumsum(0) - 1).clamp(min=0)] for k, v in found.items()}
+            found = {k: v[marks.cumsum(0) - 1] for k, v in found.items()}
         return found | record

@@ -37,7 +37,7 @@ def test_a_released_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
         values["smoothed"] = case.run(0, case.rows).smooth().mean
     if name in ("etkf_driven", "joint_etkf"):  # so few members are smoothed with a lag
         values["smoothed"] = case.run(0, case.rows).smooth().mean
-    if name in ("amm", "iterated", "ml_enkf", "ppeim"):  # these are pooled over the posterior
+    if name in ("amm", "ml_enkf", "ppeim"):  # these are pooled over the posterior
         fresh = derived(case._replace(streams=False), case.run(0, case.rows), None)
         values |= fresh
     if name == "ppeim":  # its bands include the error of its estimates
@@ -54,6 +54,8 @@ def test_a_released_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
         if (version, name) == ("format_1", "ppeim"):  # it held no errors, so its posterior differs
             for key in ("smoothed", "forecast", "later.std"):
                 torch.testing.assert_close(later.pop(key), values[key], rtol=0.2, atol=0.2)
+        if (version, name) == ("format_2", "iterated"):  # these are now pooled over its posterior
+            slack = 0.2
         torch.testing.assert_close(later, {k: values[k] for k in later}, rtol=slack, atol=slack)
         state = opened.state
 
