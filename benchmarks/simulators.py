@@ -1,6 +1,7 @@
 """Inference from a simulator. Run `python -m benchmarks.simulators [part ...]`."""
 
 import sys
+import time
 import warnings
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.stats import nbinom
 
 import pyro_jackknife as pj
 
+from .noise_problems import unknown
 from .published import CONSETT, MEASLES, OZONE, WEEKS, Measles, Ozone, measles_score, ozone
 from .timing import Row, once, race
 
@@ -48,6 +50,55 @@ def estimates():
     for method in (pj.IteratedFilter(Measles(), starts=4, seed=1), pj.JackknifeFilter(Measles())):
         fit, taken = once(lambda method=method: method.run(CONSETT, WEEKS, start_time=0))
         yield f"{fit}\nscores {measles_score(fit.params):.2f} afresh, after {taken:.1f} s"
+
+
+class Decaying(pj.StateSpaceModel):
+    states, observed = ("x",), ("y",)
+    initial_cov, process_cov, observation_cov = 0.0, 1.0, 1.0
+
+    def transition(self, t, x):
+        return self.memory * x
+
+
+class Growing(pj.StateSpaceModel):
+    states, observed, positive = ("x",), ("count",), ("x",)
+    initial_mean, initial_cov = 10.0, 0.0
+
+    def drift(self, t, x):
+        return self.rate * x * (1 - x / self.capacity)
+
+    def diffusion(self, t, x):
+        return self.noise * x
+
+    def observation_dist(self, t, x):
+        return pyro.distributions.Poisson(x)
+
+
+def decaying(memory, start):
+    model = Decaying()
+    model.memory, model.initial_mean = memory, start
+    return model
+
+
+def growing(rate, capacity, noise):
+    model = Growing()
+    model.rate, model.capacity, model.noise = rate, capacity, noise
+    return model
+
+
+def iterated(seed=3001):
+    """Its time with no options; and its intervals' widths over the exact ones, in 40 runs."""
+    y = pj.simulate(growing(0.5, 200.0, 0.15), range(27), seed=seed)[1]
+    began = time.process_time()
+    status = pj.IteratedFilter(growing(*map(unknown, (0.3, 150.0, 0.1))), seed=seed).run(y).status
+    yield f"A logistic diffusion, 27 counts: {status} in {time.process_time() - began:.1f} CPU s"
+    y = pj.simulate(decaying(0.8, 7.0), range(100), batch=40, seed=seed)[1]
+    model = decaying(unknown(0.5, False), unknown(70.0, False))
+    fit = pj.IteratedFilter(model, 1000, seed=seed).run(y)
+    exact = pj.MaximumLikelihood(pj.EKF(model)).run(y).quantiles([0.025, 0.975])
+    for name, ends in fit.quantiles([0.025, 0.975]).items():
+        ratios = ends.diff(dim=0) / exact[name].diff(dim=0)
+        yield f"{name}: {ratios.min():.2f} to {ratios.max():.2f}; {fit.status.count('ok')} are ok"
 
 
 def _their_chain(y, u, start, count, steps):
@@ -124,6 +175,6 @@ def metropolis(count=300, steps=4000):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in (measles, estimates, metropolis):
+    for part in (measles, estimates, iterated, metropolis):
         for line in part() if part.__name__ in (sys.argv[1:] or [part.__name__]) else ():
             print(line, flush=True)

@@ -21,6 +21,9 @@ _ROUGH = 100.0
 """Noise that is sampled, or estimated anyway, may be so many times less accurate than the mean."""
 _COARSE = 3000.0
 """A particle may err by so many times `rtol` of its noise: by default, 0.3% of each step's."""
+_TAIL, _TAIL_ERROR = 3.0, 0.03
+"""A draw of so many standard deviations must be followed to within this share of one. Among
+thousands of paths, one that a steep drift throws far off would spoil the spread of them all."""
 _GAIN_CHANGE = 0.1
 """The share by which a noise gain that depends on the state may change within a step."""
 _STEPS_FOR_INHERITED, _STEPS_FOR_NOISE = 8, 64
@@ -83,8 +86,12 @@ def step_error(system: System, probe: Probe, span: Span, gap: Tensor) -> Tensor:
     first = kick(x, 0) if system.noisy else torch.zeros_like(x)
     offset = first if factor is None else first + reach * _typical(factor)
     simpson, starts = system.noisy and not system.stiff, {"mean": x}
-    if integrated and (factor is not None or system.noisy):
+    if integrated and (factor is not None or (system.noisy and not coarse)):
         starts["offset"] = x + offset
+    tails = {}
+    if integrated and factor is None and system.noisy:
+        tails = {"above": x + _TAIL * first, "below": x - _TAIL * first}
+    starts |= tails
     kicked = {"early": x + first} if system.noisy else {}
     kicked |= {"mirrored": x - first} if system.noisy and system.stiff else {}
     middles = go(starts | kicked, 0, cut)
@@ -93,19 +100,26 @@ def step_error(system: System, probe: Probe, span: Span, gap: Tensor) -> Tensor:
     size = torch.maximum(x.abs(), end.abs())
     least = _ROUND_OFF * torch.finfo(x.dtype).eps * size + torch.finfo(x.dtype).tiny
     spread = torch.zeros_like(x) if factor is None else (factor * factor).sum(1).sqrt()
-    slack = least
-    if coarse and system.noisy:  # its own noise, and what it inherits within the step
-        slack = least + _COARSE * rtol * torch.maximum(first.abs(), (ends["early"] - end).abs())
+    noise = torch.zeros_like(x)
+    if system.noisy:  # a state's own, or what it inherits; a step that blew up must not inflate it
+        noise = torch.where(fed, first.abs(), (ends["early"] - end).abs().minimum(x.abs()))
+    slack = least + _COARSE * rtol * noise if coarse else least
     errors = [end.sum() - end.sum()]  # zero, or NaN where the mean has overflowed
     if integrated:  # one whole step against two halves
         direct = go(starts, 0, 1)
         miss = end - direct["mean"]
         errors += [miss.sum() - miss.sum(), worst(miss, rtol * (size + spread) + slack)]
+        for name, start in tails.items():
+            off = ends[name] - direct[name] - miss
+            errors.append(worst(off, _TAIL_ERROR * noise + rtol * size + least))
+            defined = system.call("drift", p, start, t=t, u=u(t)).sum().abs() < torch.inf
+            overflowed = defined & ~(off.sum().abs() < torch.inf)
+            errors.append(up_to(_STEPS_FOR_NOISE, torch.where(overflowed, torch.inf, 0.0).to(x)))
         if "offset" in starts:
             response = ends["offset"] - end
             scale = offset.abs() + response.abs() + (size if factor is None else reach * spread)
             miss = response - (direct["offset"] - direct["mean"])
-            errors.append(worst(miss, rtol * scale + slack))
+            errors.append(worst(miss, rtol * scale + least))
             if system.stiff:  # there, a probe that is lost has overflowed in the exponential
                 lost = torch.where(miss.sum().abs() < torch.inf, 0.0, torch.inf)
                 errors.append(up_to(_STEPS_FOR_NOISE, lost.to(x)))

@@ -8,29 +8,48 @@ on both engines. Keys are 52-bit integers held in float64. The mixer is the Spli
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .internals import tensors_are_plain
 from .nested import tensors_in
 
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64))
 
 
-def _shift(bits: Tensor, by: int) -> Tensor:
-    """A logical shift to the right; torch's is arithmetic."""
+_FEW = 4096
+"""Up to so many keys, NumPy's smaller cost for each call decides the time."""
+Bits = TypeVar("Bits", Tensor, np.ndarray)
+
+
+def _shift(bits: Bits, by: int) -> Bits:
+    """A logical shift to the right; that of signed numbers is arithmetic."""
     return (bits >> by) & (2 ** (64 - by) - 1)
+
+
+def _mixed(key: Bits, index: Bits) -> Bits:
+    bits = key + (index + 1) * _GOLDEN
+    for by, multiplier in _ROUNDS:
+        bits = (bits ^ _shift(bits, by)) * multiplier
+    return _shift(bits ^ _shift(bits, 31), 12)
 
 
 def fold(key: Tensor, index: Tensor | int) -> Tensor:
     """The key of the sub-stream `index` of `key`. The two broadcast."""
     if isinstance(index, int):
         index = torch.full((), index, dtype=torch.int64, device=key.device)
-    bits = key.long() + (index.long() + 1) * _GOLDEN
-    for by, multiplier in _ROUNDS:
-        bits = (bits ^ _shift(bits, by)) * multiplier
-    return _shift(bits ^ _shift(bits, 31), 12).double()
+    key = key.long()
+    index = index.long()
+    plain = not torch.compiler.is_compiling() and type(key) is Tensor and tensors_are_plain()
+    if plain and key.is_cpu and index.is_cpu and key.numel() * index.numel() <= _FEW:
+        # With no axis at all, NumPy would warn of the overflow that is meant.
+        bits = _mixed(key.numpy()[..., None], index.numpy()[..., None])
+        return torch.from_numpy(bits[..., 0].astype(np.float64))
+    return _mixed(key, index).double()
 
 
 def uniform(key: Tensor, count: int) -> Tensor:
