@@ -149,7 +149,7 @@ def _their_chain(y, u, start, count, steps):
 
 
 def metropolis(count=300, steps=4000):
-    """Both sides adapt a random walk from the same start, and drop the first quarter."""
+    """Both sides adapt their proposals from the same start, and drop the first quarter."""
     (y, u), start = ozone(), {k: torch.tensor(v) for k, v in OZONE.items()}
     np.random.seed(0)
     pyro.set_rng_seed(0)
