@@ -7,6 +7,7 @@ from . import _early, datasets, models  # noqa: F401
 from ._data.data import Inputs, Readings
 from ._data.events import Events
 from ._driver.simulate import simulate
+from ._driver.stream import Latest, Stream
 from ._errors import (
     DataError,
     DataWarning,
@@ -80,6 +81,7 @@ __all__ = [
     "JackknifeLSQ",
     "Joint",
     "KalmanFilter",
+    "Latest",
     "Limits",
     "LinearModel",
     "MaximumLikelihood",
@@ -96,6 +98,7 @@ __all__ = [
     "SeriesTable",
     "State",
     "StateSpaceModel",
+    "Stream",
     "SubsetSelection",
     "TrajectoryJackknifeFilter",
     "UKF",

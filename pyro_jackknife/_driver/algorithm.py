@@ -10,7 +10,7 @@ from torch import Tensor
 from .._arguments import Names, Params, as_tensor, names_of
 from .._data.data import Data
 from .._engine import warning_once
-from .._integrate.loop import Fault
+from .._integrate.loop import Carry, Fault, FilterStep
 from .._model.values import Needs
 from .._ops.batches import any_of, choose
 from .._ops.nested import Tensors, map_tensors
@@ -22,6 +22,14 @@ from .keep import check_memory, default_keep
 from .outcome import Outcome
 from .problem import Problem, pose
 from .settings import Settings
+
+
+class Live(NamedTuple):
+    """How a stream's next rows are taken, when that is just one step of the engine for each."""
+
+    step: FilterStep
+    carry: Carry
+    parameters: object
 
 
 class Algorithm:
@@ -63,6 +71,10 @@ class Algorithm:
     def _again(self, problem: Problem, result: Record) -> Problem:
         """The problem whose solution gives more of a result's history."""
         return problem
+
+    def _live(self, problem: Problem, keep: frozenset[str]) -> Live | None:
+        """From `problem.carry`, with that history as its outputs; if it has such a step by now."""
+        return None
 
     def _has_errors(self, keep: frozenset[str]) -> bool:
         """Whether a run that keeps this history predicts its readings at all."""

@@ -18,6 +18,9 @@ from .algorithm import Algorithm
 from .problem import Problem
 from .readings import draw_readings
 
+_SPENT_ROWS = 6
+"""Fewer rows of errors that are too small sway no check."""
+
 
 def by_rank(method: Algorithm, problem: Problem) -> bool:
     """Whether a reading's predictive law may have far longer tails than a Gaussian's."""
@@ -49,12 +52,25 @@ def prior_draws(prior: Tensors, cells: Tensor, count: int) -> Tensor:
     return draws + standard.to(factor.dtype) @ factor.mT
 
 
+def _after_the_start(method: Algorithm, problem: Problem, errors: Tensor) -> Tensor:
+    """Without the first rows of a long state, whose errors its fitted start has taken up."""
+    system = problem.system
+    rows = system.n // len(system.observed)
+    fitted = "initial_cov" not in system.trace and not method._needs.noise_free
+    if not fitted or problem.state is not None or rows < _SPENT_ROWS:
+        return errors
+    spent = (~errors.isnan()).any(2).cumsum(1) <= rows
+    return errors.masked_fill(spent[..., None], torch.nan)
+
+
 @torch.no_grad()
 def judged_errors(
     method: Algorithm, problem: Problem, history: Tensors, posterior: Posterior
 ) -> Tensors:
     """The `"innovations"` and any `"scores"`, from a history that has what is `needed`."""
     found: Tensors = {k: history[k].detach() for k in ("innovations", "scores") if k in history}
+    if "innovations" in found:
+        found["innovations"] = _after_the_start(method, problem, found["innovations"])
     if not (by_rank(method, problem) and "prior_mean" in history):
         return found
     y = for_each(problem.readings, problem.count).detach()

@@ -18,11 +18,14 @@ from .._results.result import Result
 from .._results.state import State
 from .algorithm import Algorithm, pose_for
 from .keep import Keep
+from .problem import Problem
 from .rerun import result_of
 from .settings import POLICIES
+from .stream import Stream
 
 METHODS: dict[str, type["Method"]] = {}
 """Every subclass, by its name. The command line, storage and the conformance suite read this."""
+_OFFLINE = "{} fits all the data at once, so it takes no `state`. Use JackknifeFilter to stream."
 
 
 class Method(Algorithm):
@@ -93,6 +96,34 @@ class Method(Algorithm):
         on_failure: str | None = None,
     ) -> Result:
         """`run` on one row: `y` is `(*batch, m)` or a number, and `inputs` is `(*batch, k)`."""
+        problem = self._posed_row(y, time, inputs, params, start_time, events, state)
+        return self._stepped(problem, keep, on_failure)
+
+    def stream(
+        self,
+        *,
+        params: Params | None = None,
+        start_time: Times | None = None,
+        state: State | None = None,
+    ) -> Stream:
+        """For rows that arrive one at a time. It is far quicker than `step`, and has no gradient.
+
+        It copies the model and `params`, so later changes to them are not seen.
+        """
+        if not self._streams:
+            raise ValueError(_OFFLINE.format(self._name))
+        return Stream(self, params, start_time, state)
+
+    def _posed_row(
+        self,
+        y: Numbers | Readings,
+        time: Times | None,
+        inputs: Numbers | None,
+        params: Params | None,
+        start_time: Times | None,
+        events: Events | None,
+        state: State | None,
+    ) -> Problem:
         remarks = (
             {k: v for k, v in vars(y).items() if k != "y"} if isinstance(y, Readings) else None
         )
@@ -106,6 +137,9 @@ class Method(Algorithm):
         row = reading, _one_row(time, 0), _one_row(inputs, 1)
         problem = pose_for(self, self._read(*row, start_time, state, events), params, state)
         problem.streaming = True
+        return problem
+
+    def _stepped(self, problem: Problem, keep: Keep, on_failure: str | None) -> Result:
         with self._showing(None):
             return result_of(self, problem, keep, self._policy(on_failure))
 
@@ -123,10 +157,7 @@ class Method(Algorithm):
         if not isinstance(state, State | None):
             raise TypeError(f"`state` must be a result's `.state`, not a {type(state).__name__}.")
         if state is not None and not self._streams:
-            raise ValueError(
-                f"{self._name} fits all the data at once, so it takes no `state`. Use "
-                "JackknifeFilter to stream."
-            )
+            raise ValueError(_OFFLINE.format(self._name))
         calendar = state._calendar if state else None
         return read_data(
             self._settings.model, y, times, inputs, start_time, events=events, calendar=calendar

@@ -2,6 +2,7 @@
 
 from .fallback import warning_once
 from .launch import KNOWN_LONG
+from .pinned import Pinned
 from .recurrence import Loop, Recurrence
 from .resampled.scan import Resampled, Schedule, Swept, Weighing
 from .scan import ENGINES, Scanned, scan
@@ -13,6 +14,7 @@ __all__ = [
     "KNOWN_LONG",
     "TINY_STEP",
     "Loop",
+    "Pinned",
     "Recurrence",
     "Resampled",
     "Scanned",

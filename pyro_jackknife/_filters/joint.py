@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import Numbers, Params, as_tensor, by_name
-from .._driver.algorithm import Algorithm
+from .._driver.algorithm import Algorithm, Live
 from .._driver.outcome import Outcome
 from .._driver.problem import Problem
 from .._model.base import StateSpaceModel
@@ -108,6 +108,9 @@ class Joint(OverFilter):
         scores[:, :, list(problem.system.walking)] = torch.nan
         history["scores"] = scores
         return outcome
+
+    def _live(self, problem: Problem, keep: frozenset[str]) -> Live | None:
+        return self.filter._live(problem, keep)
 
     def _carry_kind(self, problem: Problem) -> Any:
         return self.filter._carry_kind(problem)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import check_number
+from .._driver.algorithm import Live
 from .._driver.outcome import Outcome
 from .._driver.problem import Problem
 from .._errors import ModelError
@@ -50,6 +51,11 @@ class GaussianFilter(Filter):
             factor = factor[:, own].detach()
             outcome.posterior = Posterior(system.tracked, mean[:, own], factor @ factor.mT)
         return outcome
+
+    def _live(self, problem: Problem, keep: frozenset[str]) -> Live:
+        joint = self._step(problem.system, keep)
+        step = DualGaussian.of(joint) if problem.dual else joint
+        return Live(cast(FilterStep, step), cast(Carry, _resumed(problem, step)), problem.p)
 
     def _objections(self, problem: Problem, result: Record) -> dict[str, Tensor]:
         found = super()._objections(problem, result)
@@ -103,18 +109,24 @@ def noise_free_from(
     return method, replace(problem, carry=method._adopt(problem, mean.detach(), lower.detach()))
 
 
+def _resumed(problem: Problem, step: Gaussian | DualGaussian) -> Carry | None:
+    """A stream's carry, in the form that this step takes."""
+    carry = problem.carried(Carry)
+    if carry is None:
+        return None
+    own = step.own if isinstance(step, DualGaussian) else step
+    earlier = carry.belief.own if isinstance(carry.belief, Pair) else carry.belief
+    carry = carry.resumed()
+    if "smoother" in own.keep or (earlier.surprises is None) != (own.gate is None):
+        return carry._replace(belief=problem.apply((step, "resume"), step.resume, carry.belief))
+    return carry
+
+
 def run_step(
     problem: Problem, step: Gaussian | DualGaussian
 ) -> tuple[Outcome, Belief | Pair[Belief]]:
     """Scan all the rows, and return the last belief too."""
-    own = step.own if isinstance(step, DualGaussian) else step
-    if (carry := problem.carried(Carry)) is not None:
-        earlier = carry.belief.own if isinstance(carry.belief, Pair) else carry.belief
-        carry = carry.resumed()
-        if "smoother" in own.keep or (earlier.surprises is None) != (own.gate is None):
-            carry = carry._replace(
-                belief=problem.apply((step, "resume"), step.resume, carry.belief)
-            )
+    carry = _resumed(problem, step)
     after, outputs, engine, _ = problem.scan(cast(FilterStep, step), carry, problem.rows, problem.p)
     if (total := after.log_likelihood).dtype is not problem.settings.dtype:
         total = total.to(problem.settings.dtype)

@@ -33,6 +33,8 @@ SCORES = frozenset(["step_log_likelihood", "innovations", "outliers", "ess", "so
 """The history that belongs to the filter at the estimates alone, as its likelihood does."""
 _FORWARD_STEP = 1e-2
 """Of the smoother's differences, in standard errors: far above an integrator's error."""
+_FACTORS = 2**20
+"""Entries of the factors that are smoothed at once. The smoother holds some nine times as many."""
 
 
 @dataclass
@@ -117,11 +119,19 @@ class Delta:
         if self.model.noise_free:
             path = self.scan("mean", "own_factor", "state_sensitivity").outputs
             return path["mean"], path["own_factor"], self._response(path["state_sensitivity"])
-        moves = pad(_FORWARD_STEP * self.root.mT, (0, 0, 1, 0))
         engine = self.problem.settings.engine
-        found = smoother.smooth(self.model.system, self.links(moves), engine, whole=True)
-        mean, factor = (found[k].unflatten(0, moves.shape[:2]) for k in ("mean", "factor"))
-        return mean[:, 0], factor[:, 0], (mean[:, 1:] - mean[:, :1]).movedim(1, -1) / _FORWARD_STEP
+
+        def smoothed(moves: Tensor) -> tuple[Tensor, Tensor]:
+            found = smoother.smooth(self.model.system, self.links(moves), engine, whole=True)
+            mean, factor = (found[k].unflatten(0, moves.shape[:2]) for k in ("mean", "factor"))
+            return mean, factor[:, 0]
+
+        moves = pad(_FORWARD_STEP * self.root.mT, (0, 0, 1, 0))
+        each = len(moves) * self.problem.rows.length * self.model.system.size**2
+        first, *rest = moves.split(max(_FACTORS // each, 1), 1)
+        mean, factor = smoothed(first)
+        mean = torch.cat([mean, *(smoothed(block)[0] for block in rest)], 1)
+        return mean[:, 0], factor, (mean[:, 1:] - mean[:, :1]).movedim(1, -1) / _FORWARD_STEP
 
     def smoothed(self) -> Tensors:
         mean, factor, response = self._hindsight()

@@ -21,8 +21,11 @@ from .._model.layout import Auxiliary, ParameterLayout
 from .._model.system import Parameters, System, Tracked
 from .._ops.derivatives import identity, push_forward
 from .._ops.factors import solve_lower
+from .._ops.nested import map_tensors
 
 T = TypeVar("T")
+_LONG_STATE = 6
+"""From this size, sparing the start's derivatives their covariances repays the longer trace."""
 
 
 class At(NamedTuple):
@@ -61,6 +64,14 @@ class Term(NamedTuple):
     @property
     def after(self) -> Differentiated:
         return _differentiated(self.found.belief, self.sensitivity.belief)
+
+
+def information_root(leverage: Tensor, a: Tensor) -> Tensor:
+    """A row's, from the derivatives `(p, m)` and `(p, m, m)` of its prediction's mean and root."""
+    spreads = [
+        a[:, i, j] * (2**0.5 if i == j else 1) for i in range(a.shape[1]) for j in range(i + 1)
+    ]
+    return torch.cat([leverage, torch.stack(spreads, 1)], 1)
 
 
 @dataclass(frozen=True)
@@ -119,6 +130,19 @@ class DifferentiatedFilter:
             mean=self.system.whole(p.values.get(Auxiliary.STATE, own), belief.mean)
         )
 
+    @property
+    def linear_start(self) -> slice | None:
+        """The coordinates of a long initial state, if they move the mean and never its spread."""
+        system = self.system
+        if system.n < _LONG_STATE or not system.linear_gaussian or self.noise_free:
+            return None
+        elsewhere = system.trace.reads(*system.trace.outputs.keys() - {"initial_mean", "log_prior"})
+        for name in ("initial_mean", Auxiliary.OFFSET):
+            place = self.layout.slices.get(name)
+            if place and name not in elsewhere and place.stop - place.start < self.layout.size:
+                return place
+        return None
+
     def _push(
         self, fn: Callable[[Belief, Parameters], T], now: Differentiated, at: At
     ) -> tuple[T, T]:
@@ -128,8 +152,24 @@ class DifferentiatedFilter:
         def at_point(belief: Belief, psi: Tensor) -> T:
             return fn(belief._replace(surprises=surprises), self.values(At(at.known, psi)))
 
-        directions = (now.sensitivity, identity(at.psi))
-        return push_forward(at_point, (Belief(mean, factor), at.psi), directions)
+        start = self.linear_start
+        if start is None:
+            directions = (now.sensitivity, identity(at.psi))
+            return push_forward(at_point, (Belief(mean, factor), at.psi), directions)
+
+        of_start = push_forward(
+            lambda mean: at_point(Belief(mean, factor), at.psi),
+            (mean,),
+            (now.sensitivity.mean[start],),
+        )[1]
+        others = map_tensors(
+            lambda v: torch.cat([v[: start.start], v[start.stop :]]),
+            (now.sensitivity, identity(at.psi)),
+        )
+        value, of_others = push_forward(at_point, (Belief(mean, factor), at.psi), others)
+        return value, map_tensors(
+            lambda a, b: torch.cat([b[: start.start], a, b[start.start :]]), of_start, of_others
+        )
 
     def start(self, at: At) -> Differentiated:
         directions = (identity(at.psi),)
@@ -158,12 +198,7 @@ class DifferentiatedFilter:
             a = torch.where(censored[:, None], 0.0, a)
         if change.dispersion is not None:  # a count's variance says little beyond its mean
             a = a.tril(-1) + torch.diag_embed(change.dispersion)
-        spreads = [
-            a[:, i, j] * (2**0.5 if i == j else 1)
-            for i in range(len(found.innovation))
-            for j in range(i + 1)
-        ]
-        root = torch.cat([leverage, torch.stack(spreads, 1)], 1)
+        root = information_root(leverage, a)
         return Term(found, change, -change.density, root, leverage)
 
     def update(self, now: Differentiated, row: Row, at: At) -> Update[Differentiated]:

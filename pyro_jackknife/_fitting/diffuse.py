@@ -21,7 +21,7 @@ from .._ops.factors import diagonal
 from .derivatives import Differentiated, DifferentiatedFilter, Term
 from .summing import Penalized, Summing, Sums, Totals
 
-_WIDE = 1e5
+WIDE = 1e5
 """The wide start, in the states' own scales. It is finite, for a state that is never seen."""
 
 
@@ -55,7 +55,7 @@ class Diffuse(Summing):
     def start(self, p: Penalized) -> Sums:
         sums = super().start(p)
         units = p.penalty.scale[self.filter.layout.slices[self.start_name]]
-        wide = self.system.whole(_WIDE * units, torch.zeros_like(sums.filter.belief.mean))
+        wide = self.system.whole(WIDE * units, torch.zeros_like(sums.filter.belief.mean))
         narrow = [] if self.filter.inner.rule == Jacobian() else [_factor(sums.filter)]
         return sums._replace(factors=((torch.diag(wide), sums.filter.sensitivity.factor), *narrow))
 

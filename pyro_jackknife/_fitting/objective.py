@@ -1,6 +1,7 @@
 """The prediction-error objective of a batch of series."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from .._data.rows import Row
 from .._driver.problem import Problem
 from .._engine import TINY_STEP, unroll_limit
-from .._integrate.loop import B, Carry, FilterStep, P
+from .._integrate.loop import B, Carry, Fault, FilterStep, P
 from .._integrate.switching import Effort, Filtered
 from .._model.layout import ParameterLayout
 from .._model.system import Parameters
@@ -17,9 +18,14 @@ from .._ops.least_squares import Minimum
 from .._ops.nested import map_tensors, tensors_in
 from .curvature import observed_where_loose, set_apart, without_effect
 from .derivatives import At, Differentiated
+from .diffuse import WIDE, Diffuse
+from .linear import LinearSumming
 from .penalty import Penalty
 from .search import ROUGH, Density
 from .summing import Penalized, Summing, Sums, Totals
+
+_FILLS_VECTORS = 10
+"""One series of so many states runs as quickly on arrays as unrolled, where a lane is idle."""
 
 
 def for_fitting(problem: Problem, passes: int = ROUGH.trials) -> Problem:
@@ -28,6 +34,8 @@ def for_fitting(problem: Problem, passes: int = ROUGH.trials) -> Problem:
     A fit builds several kernels, so only a large batch or a long series repays unrolling them.
     """
     rows = problem.count * problem.grid.times.shape[1]
+    if problem.count == 1 and problem.system.n >= _FILLS_VECTORS:
+        return replace(problem, unroll=TINY_STEP)
     return replace(problem, unroll=unroll_limit(rows * passes, TINY_STEP))
 
 
@@ -112,9 +120,31 @@ class Objective:
     def last_belief(self, psi: Tensor, series: Tensor) -> Differentiated:
         return self._sum(psi, series).carry.belief.filter
 
+    @property
+    def _is_linear(self) -> bool:
+        """Whether `LinearSumming` gives the same sums. It needs a start that is not vague."""
+        model = self.summing.filter
+        system = model.system
+        plain = self.forgetting is None and model.inner.gate is None
+        plain &= system.kind == "transition" and self.rows.y.dtype is torch.float64
+        return plain and model.linear_start is not None and "initial_cov" not in system.trace
+
+    def _linear_sums(self, psi: Tensor, series: Tensor) -> tuple[Any, Fault]:
+        step = LinearSumming(self.summing.filter, self.summing.priors)
+        penalty = map_tensors(lambda v: v.index_select(0, series), self.penalty)
+        p = Penalized(At(select(self.known, series), psi), penalty)
+        sums, _, fault, _ = self._scan(step, p, series, None).carry
+        if isinstance(self.summing, Diffuse):
+            widths = WIDE * penalty.scale[:, self.summing.filter.linear_start]
+            sums = sums._replace(terms=step.integrated(sums, widths))
+        return sums, fault
+
     def evaluate(self, psi: Tensor, series: Tensor, weight: Tensor | None = None) -> Totals:
         """With the penalty. A lane that breaks down has an infinite cost."""
-        sums, _, fault, _ = self._sum(psi, series, weight).carry
+        if weight is None and self._is_linear:
+            sums, fault = self._linear_sums(psi, series)
+        else:
+            sums, _, fault, _ = self._sum(psi, series, weight).carry
         cost, gradient = sums.penalty
         return Totals(
             torch.where(fault.happened, torch.inf, cost + sums.terms.cost).to(psi.dtype),

@@ -164,6 +164,15 @@ class System:
     def noise_varies(self) -> bool:
         return self.varies(*OBSERVATION_NOISE)
 
+    @property
+    def linear_gaussian(self) -> bool:
+        """Whether a Kalman filter's covariances would be the same whatever its means were."""
+        maps = ("drift", "flow", "transition", "observe", "project", "on_event")
+        affine = all(self.affine(name) for name in maps if name in self.trace)
+        special = self.tracked or self.positive or self.angles or self.remarked or self.counts
+        steady = not (self.draws or self.gain_varies or self.noise_varies)
+        return affine and steady and not special and "other_law" not in self.trace
+
     def affine(self, output: str) -> bool:
         fixed = self.trace.reads(output).isdisjoint(self.tracked.slices)
         return fixed and self.trace.affine(output, Argument.STATE)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._arguments import Names, check_count, check_names, check_number, listed
-from ..._driver.algorithm import Algorithm
+from ..._driver.algorithm import Algorithm, Live
 from ..._driver.keep import check_members
 from ..._driver.outcome import Outcome
 from ..._driver.problem import Problem
@@ -28,7 +28,7 @@ from ..._results.posterior import Posterior
 from ..._results.record import Record
 from ..handover import HandingOver, Handover, Successor
 from .members import GROUPS
-from .online import Online
+from .online import Online, OnlineParameters
 from .report import check_noise_levels, drift_scores, fit_of, remarks
 from .schedule import Progress, Schedule
 from .settling import Watch, settled_rows
@@ -201,6 +201,19 @@ class JackknifeFilter(HandingOver, Settings):
         )
         outcome = self._judged(problem, fit, outcome, evidence)
         return remarks(schedule, progress, biased, outcome), settled
+
+    def _live(self, problem: Problem, keep: frozenset[str]) -> Live | None:
+        """Once the refits are over."""
+        earlier = problem.carried(JackknifeCarry)
+        if earlier is None or earlier.progress.held is not None or self.handover is not None:
+            return None
+        carry, refit, *_ = earlier.progress
+        if refit.effort.stiff is not None and refit.effort.stiff.any():
+            return None
+        moving = torch.ones_like(refit.psi[:, 0])
+        forgetting = None if self.forgetting is None else self.forgetting * moving
+        p = OnlineParameters(problem.p, refit.penalty, refit.inflation, moving, forgetting)
+        return Live(Online(self._model(problem), keep, self._tuning), carry, p)
 
     def _carry_kind(self, problem: Problem) -> Any:
         return JackknifeCarry
