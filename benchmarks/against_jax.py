@@ -138,6 +138,32 @@ def gaussian_filters():
         )
 
 
+def shared_covariances(series=10_000, rows=200):
+    """A target in a plane. Under `vmap`, dynamax too computes the covariances once."""
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+
+    step, read = np.eye(4) + 0.1 * np.eye(4, k=2), np.eye(2, 4)
+    noise = {"initial_cov": 1.0, "process_cov": 0.01, "observation_cov": 0.25}
+    model = pj.LinearModel(step, read, discrete=True, initial_mean=[0.0] * 4, **noise)
+    y = pj.simulate(model, range(rows), batch=series, seed=0)[1]
+    given = (np.zeros(4), np.eye(4), step, 0.01 * np.eye(4), read, 0.25 * np.eye(2))
+    params, data = make_lgssm_params(*map(jnp.asarray, given)), jnp.asarray(y.numpy())
+    for name, ours, theirs in (
+        ("likelihood", "log_likelihood", "marginal_loglik"),
+        ("means", "mean", "filtered_means"),
+    ):
+        other = jax.jit(jax.vmap(lambda y, k=theirs: getattr(lgssm_filter(params, y), k)))
+        keep = "mean" if name == "means" else "none"
+        yield race(
+            f"Linear filter, 10,000 x 200 steps, {name}",
+            "dynamax",
+            lambda k=ours, keep=keep: getattr(pj.KalmanFilter(model).run(y, keep=keep), k),
+            lambda other=other: other(data).block_until_ready(),
+            1,
+            1e-4,
+        )
+
+
 def other_libraries():
     y, method = data(WholeLorenz(**LORENZ, **NOISE), (), 10_000), joint(pj.UKF)
 

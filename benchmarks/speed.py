@@ -11,6 +11,7 @@ from . import against_jax, against_others, scaling
 
 RACES = (
     against_jax.gaussian_filters,
+    against_jax.shared_covariances,
     against_jax.other_libraries,
     against_jax.gradient,
     against_jax.nuts,

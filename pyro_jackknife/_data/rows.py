@@ -14,6 +14,8 @@ from .insertion import Timeline, in_steps, with_asked, with_events, with_inputs,
 
 _UNEVEN = 0.2
 """Gaps within this share of each other count as equal, as months do."""
+_MOST_MISSING = 0.2
+"""With more dates absent, such as every weekend, it is in doubt whether they are steps at all."""
 
 
 class Row(NamedTuple):
@@ -136,6 +138,26 @@ def usual_interval(rows: Row) -> Tensor:
     return usual.where(~((gaps - usual).abs() > _UNEVEN * usual).any(1, keepdim=True), torch.nan)[
         :, 0
     ]
+
+
+def interval_of_dates(data: Data, position: Position | None) -> float | None:
+    """The usual gap, if a few of its multiples have no row. A stream's is that of its steps so far.
+
+    Its calendar starts at its first row.
+    """
+    assert data.times is not None
+    gaps = np.diff(on_host(data.times)).ravel()
+    if position is not None and on_host(position.rows).max() > 1:
+        times, rows = (on_host(v).max() for v in (position.time, position.rows))
+        gaps = np.append(gaps, np.nanmin(on_host(data.times)) - times)
+        usual = times / (rows - 1)
+        return float(usual) if usual > 0 and np.nanmax(gaps) > 1.5 * usual else None
+    gaps = gaps[gaps > 0]
+    if not len(gaps):
+        return None
+    steps = (gaps / np.quantile(gaps, 0.5, method="lower")).round().clip(min=1)
+    missing = 1 - len(gaps) / steps.sum()
+    return float(gaps.sum() / steps.sum()) if 0 < missing <= _MOST_MISSING else None
 
 
 def check_spacing(rows: Row, interval: float | None) -> None:

@@ -30,6 +30,8 @@ class Live(NamedTuple):
     step: FilterStep
     carry: Carry
     parameters: object
+    rows: int | None = None
+    """How many it holds for, if there is an end to that."""
 
 
 class Algorithm:

@@ -20,6 +20,7 @@ from .._data.rows import (
     check_inputs,
     check_spacing,
     check_steps,
+    interval_of_dates,
     make_rows,
     usual_interval,
 )
@@ -414,6 +415,8 @@ def pose(
     position = state._position if state else None
     timed = (discrete := system.kind == "transition") and data.times is not None
     interval = declared_interval(settings.model) if timed else None
+    if timed and interval is None and settings.model._steps_by_dates and data.calendar:
+        interval = interval_of_dates(data, position)
     step = None if interval is None else data.y.new_full((1,), interval)
     stepping = Stepping(discrete, bool(system.accumulators), step, remarked=system.remarked)
     rows, grid = make_rows(data, batch, position, stepping, dtype)

@@ -133,7 +133,7 @@ def _wrapped(method: Algorithm, problem: Problem, keep: Keep) -> Wrapped:
         ),
         whitened=not (ranked or (sampled and method._needs.density)),
         noise_free=method._needs.noise_free,
-        notes=outcome.notes + outcome.cautions,
+        notes=[*problem.settings.model._notes, *outcome.notes, *outcome.cautions],
     )
     history |= {"times": problem.grid.times, "y": problem.readings}
     fixed = problem.values | outcome.fixed

@@ -92,7 +92,7 @@ def _array(value: object, shape: tuple[int, ...]) -> Any:
 class _Direct:
     """The way to the kernel, for rows like the one that `problem` poses."""
 
-    def __init__(self, problem: Problem, pinned: Pinned, state: State) -> None:
+    def __init__(self, problem: Problem, pinned: Pinned, state: State, most: int) -> None:
         system = problem.system
         rows = pinned.x
         self.batch = tuple(problem.batch)
@@ -114,7 +114,7 @@ class _Direct:
         self.shapes = {name: (*self.batch, *sizes.get(name, ())) for name in _KEPT}
 
         self.count = 0
-        self.room = max(min(_ROWS, _NUMBERS // self.y.size), 1)
+        self.room = max(min(_ROWS, most, _NUMBERS // self.y.size), 1)
         self.times = np.empty(self.room)
         self.readings = np.empty((self.room, *problem.data.y.shape[:-2], self.y.shape[-1]))
         self.inputs = None if self.u is None else np.empty((self.room, *self.u.shape))
@@ -136,7 +136,7 @@ class _Direct:
             count = max(len(rows.input), len(rows.held))
             rows = rows._replace(input=for_each(rows.input, count), held=for_each(rows.held, count))
         pinned = Pinned.of(recurrence(live.step), carry, rows, Budgeted(live.parameters))
-        return None if pinned is None else cls(problem, pinned, problem.state)
+        return None if pinned is None else cls(problem, pinned, problem.state, live.rows or _ROWS)
 
     def _time(self, time: object) -> float:
         """NaN for one that is not plainly the next."""

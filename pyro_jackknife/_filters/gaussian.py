@@ -66,6 +66,8 @@ class Conditioned(NamedTuple):
     """With censored readings, the share of each error's variance that is left; else None."""
     dispersion: Tensor | None = None
     """Of counts, as in `Counted`."""
+    gain: Tensor | None = None
+    """On `innovation`, if it is to be kept."""
 
     @property
     def known(self) -> Tensor:
@@ -227,6 +229,7 @@ class Gaussian:
         found = Conditioned(
             after, image.mean, spread, lower, white, density, torch.zeros_like(white)
         )
+        found = found._replace(gain=gain if "gains" in self.keep else None)
         if (sides := system.sides(row.input)) is not None:
             white, density, shift, vague = whiten_censored(error, lower, present, sides)
             factor = triangularize(torch.cat([factor, gain * safe_sqrt(vague)], 1))
@@ -247,6 +250,8 @@ class Gaussian:
                 "joint_factor": factor[:, :size],
                 "rest": factor[size:, size:],
             }
+        if found.gain is not None:
+            outputs |= {"gain": found.gain, "lower": found.lower}
         if self.keep & PRIORS:
             outputs["prior_mean"] = belief.mean[None, :size]
             outputs["prior_factor"] = belief.factor[:size, :size].tril()

@@ -12,6 +12,7 @@ from .._driver.outcome import Outcome
 from .._driver.problem import Problem
 from .._errors import ModelError
 from .._integrate.loop import Carry, FilterStep, first_carry
+from .._integrate.switching import Filtered
 from .._model.layout import ParameterLayout
 from .._model.system import System
 from .._model.values import Needs
@@ -25,6 +26,7 @@ from .base import Filter
 from .dual import DualGaussian, Pair
 from .gaussian import Belief, Gaussian
 from .rules import CUBATURE, Jacobian, Rule, SigmaPoints
+from .shared import scan_sharing
 
 
 @dataclass(eq=False, repr=False)
@@ -127,7 +129,9 @@ def run_step(
 ) -> tuple[Outcome, Belief | Pair[Belief]]:
     """Scan all the rows, and return the last belief too."""
     carry = _resumed(problem, step)
-    after, outputs, engine, _ = problem.scan(cast(FilterStep, step), carry, problem.rows, problem.p)
+    run: Filtered | None = scan_sharing(problem, step) if isinstance(step, Gaussian) else None
+    run = run or problem.scan(cast(FilterStep, step), carry, problem.rows, problem.p)
+    after, outputs, engine, _ = run
     if (total := after.log_likelihood).dtype is not problem.settings.dtype:
         total = total.to(problem.settings.dtype)
     return Outcome(outputs, after, total, after.fault, engine), after.belief

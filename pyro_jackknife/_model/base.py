@@ -47,6 +47,10 @@ class StateSpaceModel(PyroModule):
     """States and outputs, in radians, whose differences wrap around the circle."""
     positive: tuple[str, ...] = ()
     """States that cannot be negative."""
+    _notes: tuple[str, ...] = ()
+    """What a built-in model has chosen for the user, which each result repeats."""
+    _steps_by_dates = False
+    """Whether, with no `transition_interval`, a step takes the usual gap between dates."""
 
     def __init__(self, name: str = "") -> None:
         super().__init__(name)

@@ -44,7 +44,8 @@ MODELS: dict[str, Callable[..., StateSpaceModel]] = {
     **_SEASONAL,
 }
 METHODS = {kind._command: kind for kind in registry.METHODS.values() if vars(kind).get("_command")}
-_OPTIONS: dict[str, dict] = {"blank": _GROWTH, "noise": _DRUGS, "period": _SEASONAL}
+_OPTIONS: dict[str, dict] = {"blank": _GROWTH, "noise": _DRUGS}
+_OPTIONS |= dict.fromkeys(("period", "harmonics", "transition_interval"), _SEASONAL)
 _USUAL = {"wt": "weight", "bw": "weight", "wgt": "weight"}
 
 
@@ -89,7 +90,11 @@ def chosen_models(args: argparse.Namespace) -> dict[str, StateSpaceModel]:
         if (value := getattr(args, flag)) is None:
             continue
         if not options.keys() & family:
-            raise DataError(f"--{flag} goes only with --model {', '.join(family)}.")
+            raise DataError(
+                f"--{flag.replace('_', '-')} goes only with --model {', '.join(family)}."
+            )
+        if flag == "harmonics" and len(value) == 1:
+            value = value[0]
         if flag == "blank":
             value = None if value == "estimate" else _numbers("--blank", value)
         for name in options.keys() & family:

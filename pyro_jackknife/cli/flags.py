@@ -48,7 +48,20 @@ def _parser() -> argparse.ArgumentParser:
         metavar="VALUE",
         help="for a growth curve: add a constant background, estimated unless a value is given",
     )
-    add("--period", type=float, metavar="ROWS", help="for structural models: the season's length")
+    add(
+        "--period",
+        type=float,
+        nargs="+",
+        metavar="STEPS",
+        help="for structural models: each season's length",
+    )
+    add("--harmonics", type=int, nargs="+", metavar="COUNT", help="of each (default: up to 12)")
+    add(
+        "--transition-interval",
+        type=float,
+        metavar="TIME",
+        help="the time that a structural model's step takes (default: a row, or the dates' gap)",
+    )
     add(
         "--noise",
         choices=("additive", "proportional", "combined"),

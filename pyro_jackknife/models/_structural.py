@@ -38,14 +38,16 @@ class Structural(Builtin):
     unless you say how many, and one variance for them all, so `season_var` has an entry for each
     season. A frequency that an earlier season has is left out of a later one.
 
-    A step takes `transition_interval`, in the unit of the times. By default that is their usual
-    gap, so rows may be missing. The `regressors` name the inputs. Their coefficients are states
-    that never move, so like the rest of the start they are diffuse, and `fit.derived()` gives them
-    by name. Durbin and Koopman, "Time Series Analysis by State Space Methods", section 3.2.
+    A step takes `transition_interval`, in the unit of the times. By default it is one row; or
+    the usual gap between dates, if a few are missing.
+
+    The `regressors` name the inputs. Their coefficients are states that never move, so like the
+    rest of the start they are diffuse, and `fit.derived()` gives them by name.
+    Durbin and Koopman, "Time Series Analysis by State Space Methods", section 3.2.
     """
 
     observed = ("y",)
-    _steps_by_usual_gap = True
+    _steps_by_dates = True
 
     def __init__(
         self,
@@ -66,12 +68,12 @@ class Structural(Builtin):
         super().__init__(reserved)
         periods = [] if period is None else np.atleast_1d(period).tolist()
         counts = _harmonics(periods, harmonics)
-        self._notes = [
+        self._notes = tuple(
             f"The season of {period:g} steps has its first {count} harmonics. For a sharper "
             f"pattern give harmonics=, up to {int(period / 2)}."
             for period, count in zip(periods, counts, strict=True)
             if harmonics is None and count < int(period / 2)
-        ]
+        )
         if transition_interval is not None:
             self.transition_interval = transition_interval
         self.inputs = listed(regressors)

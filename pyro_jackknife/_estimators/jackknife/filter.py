@@ -203,17 +203,19 @@ class JackknifeFilter(HandingOver, Settings):
         return remarks(schedule, progress, biased, outcome), settled
 
     def _live(self, problem: Problem, keep: frozenset[str]) -> Live | None:
-        """Once the refits are over."""
+        """Between refits, and after them."""
         earlier = problem.carried(JackknifeCarry)
-        if earlier is None or earlier.progress.held is not None or self.handover is not None:
+        if earlier is None or self.handover is not None:
             return None
         carry, refit, *_ = earlier.progress
-        if refit.effort.stiff is not None and refit.effort.stiff.any():
+        online = Online(self._model(problem), keep, self._tuning)
+        rows = Schedule(self, problem, self._estimands(problem), online, earlier.progress).respite()
+        if rows == 0 or refit.effort.stiff is not None and refit.effort.stiff.any():
             return None
         moving = torch.ones_like(refit.psi[:, 0])
         forgetting = None if self.forgetting is None else self.forgetting * moving
         p = OnlineParameters(problem.p, refit.penalty, refit.inflation, moving, forgetting)
-        return Live(Online(self._model(problem), keep, self._tuning), carry, p)
+        return Live(online, carry, p, rows)
 
     def _carry_kind(self, problem: Problem) -> Any:
         return JackknifeCarry

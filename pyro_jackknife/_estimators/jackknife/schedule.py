@@ -119,6 +119,21 @@ class Schedule:
             held=None if finished.all() else self.rows, bias=self._bias(now, whole, finished)
         )
 
+    def respite(self) -> int | None:
+        """How many of a stream's next rows are sure to bring no refit. None if all are."""
+        assert self.earlier is not None
+        if self.earlier.held is None:
+            return None
+        counts = self.timetable.counts
+        started = begun(self.rows)
+        young = burning_in(started, self.number, counts[0])
+        steady = started[:, -1].all(1) & ~young[:, -1] & varied(self.rows.y)[:, -1]
+        if not (steady & (self.earlier.refits > 0)).all():
+            return 0
+        due = self.earlier.refits < len(counts)
+        left = self.number.new_tensor(counts)[self.earlier.refits[due]] - self.earlier.seen[due]
+        return max(int(left.min()) - 1, 0)
+
     def _refits(self, now: Progress, position: Tensor) -> tuple[Progress, Tensor]:
         """Take each series up to its last refit in these rows, and give the row that it is at."""
         counts, usual = self.timetable
