@@ -14,6 +14,7 @@ from .._ops.nested import map_tensors
 from .dates import Calendar, calendar_of, is_dated
 from .events import Events, EventTable, read_events, snapped
 from .labels import at_dates, in_order, in_rows_of, own_times
+from .ragged import each, is_ragged, padded
 
 _SINGLE = 2.0**-23
 """Times in float32 that differ by a last bit are equal. More would merge distinct ones."""
@@ -185,6 +186,60 @@ class Data:
         return replace(self, **map_tensors(lambda v: v.to(device), vars(self)))
 
 
+def as_one_batch(
+    model: StateSpaceModel,
+    y: Any,
+    times: Any,
+    inputs: Any,
+    start_time: Times | None = None,
+    calendar: Calendar | None = None,
+) -> tuple[Any, Any, Any, Calendar | None]:
+    """Lists of series are padded. Anything else is left as it is."""
+    observed = outputs_of(model)
+    series: Any = y.y if isinstance(y, Readings) else y
+    if not (is_ragged(times) if y is None else is_ragged(series, len(observed))):
+        return y, times, inputs, calendar
+    lengths = [len(v) for v in (times if y is None else series)]
+    device = device_of((times if y is None else series)[0])
+    if times is None:
+        times = [own_times(in_order(v, observed)) for v in series]
+        if all(v is None for v in times):
+            times = None if len(set(lengths)) == 1 else _counted(model, lengths)
+    own = times if is_ragged(times) or len(set(lengths)) > 1 or _nested(times) else None
+    if own is not None:
+        own = each("times", own, lengths)
+        if is_dated(own[0]):
+            calendar = calendar_of(max(own, key=len), calendar, start_time)
+        times = padded([_numbers("times", v, device, calendar) for v in own])
+    if isinstance(inputs, list | tuple) and (
+        len(set(lengths)) > 1 or is_ragged(inputs, len(model.inputs))
+    ):
+        pairs = zip(each("inputs", inputs, lengths), own or [None] * len(lengths), strict=True)
+        inputs = padded(
+            [_columns("inputs", at_dates(u, t), model.inputs, device) for u, t in pairs]
+        )
+
+    def stacked(name: str, value: Any) -> Any:
+        if not isinstance(value, list | tuple):
+            return value
+        return padded([_columns(name, v, observed, device) for v in each(name, value, lengths)])
+
+    if isinstance(y, Readings):
+        return Readings(*map(stacked, vars(y), vars(y).values())), times, inputs, calendar
+    return stacked("y", y), times, inputs, calendar
+
+
+def _nested(times: object) -> bool:
+    return isinstance(times, list | tuple) and bool(times) and np.ndim(times[0]) > 0
+
+
+def _counted(model: StateSpaceModel, lengths: list[int]) -> list[range]:
+    """The default times of series of unequal lengths."""
+    if getattr(model, "transition_interval", None) not in (None, 1):
+        raise ValueError("With a `transition_interval`, series of unequal lengths need `times`.")
+    return [range(length) for length in lengths]
+
+
 def read_data(
     model: StateSpaceModel,
     y: Any,
@@ -197,6 +252,7 @@ def read_data(
     device: torch.device | None = None,
 ) -> Data:
     """`y=None` means that nothing was observed. `calendar` is that of a stream to continue."""
+    y, times, inputs, calendar = as_one_batch(model, y, times, inputs, start_time, calendar)
     readings, y = (y, y.y) if isinstance(y, Readings) else (None, y)
     observed, device = outputs_of(model), device or device_of(y, times)
     if times is None and type(y) is not Tensor:

@@ -62,7 +62,8 @@ class Method(Algorithm):
 
         Args:
             y: `(*batch, T, m)`, or `(T,)` for one output. NaN is a missing component. A
-                `Readings` adds known errors and limits.
+                `Readings` adds known errors and limits. A list holds series of any lengths, and
+                `times` and `inputs` are then lists too.
             times: `(T,)` or `(*batch, T)`, never decreasing. Default: 0, 1, 2, ...
             inputs: `(T, k)` or `(*batch, T, k)`, or an `Inputs` with its own times.
             params: Values that fix unknowns, by name, with any batch axes in front.

@@ -100,6 +100,8 @@ class _Recorder(Calls):
         if shaped_by_values or torch.Tag.data_dependent_output in operation.tags:
             raise UnsupportedError(f"what follows {operation} depends on the values")
         result = operation(*args, **kwargs)
+        if isinstance(result, tuple) and any(v is None for v in result):
+            raise UnsupportedError(f"{operation} leaves some of its results out")
         if name in ("new_zeros", "zeros_like"):  # these read only a shape, so they can be made once
             operation, args = torch.ops.aten.zeros.default, (result.shape,)
             kwargs = {"dtype": result.dtype, "device": result.device}

@@ -20,7 +20,7 @@ from .._ops.internals import uncompiled
 from .._results.record import Record
 from .distribution import FilterDistribution
 from .gaussian import Gaussian
-from .predictive import offer_states
+from .predictive import check_first_series, offer_states
 from .rules import Jacobian
 
 
@@ -92,6 +92,7 @@ class Filter(Method, Settings):
         `y=None` simulates. Asked for `"states"`, `Predictive` gives state paths: drawn given `y`,
         or those behind the simulated `y`. NUTS holds a `PyroParam` fixed, as it always does.
         """
+        check_first_series()
         data = read_data(self.model, y, times, inputs, start_time, events=events)
         series = torch.broadcast_shapes(*data.batch_shapes.values())
         with ExitStack() as plates:

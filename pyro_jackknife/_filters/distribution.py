@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import copy
 import inspect
+import sys
 from collections.abc import Sequence
 from contextvars import ContextVar
 from dataclasses import replace
+from typing import Any
 
+import pyro
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from pyro.ops.provenance import (
@@ -17,18 +20,23 @@ from pyro.ops.provenance import (
     track_provenance,
 )
 from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.poutine.mask_messenger import MaskMessenger
 from torch import Tensor
 
 from .._arguments import Params, as_tensor, device_of
 from .._data.data import Data
+from .._data.events import EventTable
 from .._driver.algorithm import Algorithm, pose_for, solve
 from .._driver.problem import Problem, pose
 from .._driver.rerun import result_of
 from .._driver.simulate import draw
 from .._errors import ModelError
 from .._model.values import Needs
+from .._ops.batches import as_batch
 from .._ops.internals import handlers, is_vmapped, uncompiled
 from .._ops.nested import map_tensors, tensors_in
+from .._ops.random import resolve_seed
+from .continued import Continued
 
 
 class _RealOrMissing(constraints.Constraint):
@@ -92,6 +100,52 @@ class FilterDistribution(TorchDistribution):
         enumerated = any(isinstance(handler, EnumMessenger) for handler in handlers())
         self._dtype = torch.get_default_dtype() if enumerated else None
         super().__init__(self._posed.batch, data.y.shape[-2:], validate_args=False)
+        for handler in handlers():
+            if isinstance(handler, MaskMessenger):
+                self._check_mask(handler.mask)
+        if forecasting := sys.modules.get("pyro.contrib.forecast.util"):
+            forecasting.reshape_batch.register(FilterDistribution, FilterDistribution._reshaped)
+
+    def _check_mask(self, mask: object) -> None:
+        """Pyro would count the whole series once for each row that such a mask keeps."""
+        rows = self.event_shape[0]
+        plates = [v for v in handlers() if isinstance(v, pyro.plate)]
+        sizes = [*self.batch_shape, *(plate.subsample_size for plate in plates)]
+        if isinstance(mask, Tensor) and rows > 1 and rows in mask.shape[-2:] and rows not in sizes:
+            raise ValueError(
+                f"The mask has an entry for each of {rows} rows, but a filter's site is a whole "
+                "series. To leave rows out, make them NaN in `y`."
+            )
+
+    def mask(self, mask: bool | Tensor) -> TorchDistribution:
+        self._check_mask(mask)
+        return super().mask(mask)
+
+    def _reshaped(self, batch_shape: torch.Size) -> FilterDistribution:
+        """With further batch axes of size one, on the right."""
+        added = (1,) * (len(batch_shape) - len(self.batch_shape))
+
+        def widened(value: Tensor, rank: int) -> Tensor:
+            lead = value.dim() - rank
+            return (
+                value.reshape(*value.shape[:lead], *added, *value.shape[lead:]) if lead else value
+            )
+
+        data = self._data
+        ranks = {"y": 2, "times": 1, "inputs": 2, "start_time": 0}
+        own: dict[str, Any] = {
+            k: widened(v, rank) for k, rank in ranks.items() if (v := getattr(data, k)) is not None
+        }
+        if data.events is not None:
+            own["events"] = EventTable(*map(widened, data.events, (1, 2, 1)))
+        posed = self._posed
+        values = as_batch(posed.values, posed.batch)
+        params = {k: widened(v, posed.values[k].dim() - 1) for k, v in values.items()}
+        return FilterDistribution(self._method, replace(data, **own), params).expand(batch_shape)
+
+    def prefix_condition(self, data: Tensor) -> TorchDistribution:
+        """The law of the later rows, given these first ones, `(*batch, t, m)`."""
+        return Continued(self, data)
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> FilterDistribution:
         new = copy.copy(self)
@@ -146,8 +200,13 @@ class FilterDistribution(TorchDistribution):
         self._drawn = states, y
         return self._tagged(y)
 
-    def _states(self, y: Tensor) -> Tensor:
-        """A path behind a simulated `y`, or one drawn given any other."""
+    def _drawn_given(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """A path behind a simulated `y`, or one drawn given any other; and `y`, filled in."""
         if self._drawn is not None and self._drawn[1] is y:
-            return self._drawn[0]
-        return result_of(self._method, self._problem(y), "none", "ignore").sample_paths(1)[0]
+            return self._drawn
+        result = result_of(self._method, self._problem(y), "none", "ignore")
+        seed = resolve_seed(None)
+        states = result.sample_paths(1, seed=seed)[0]
+        if y.isnan().any():
+            y = y.where(~y.isnan(), result.sample_readings(1, seed=seed)[0].to(y))
+        return states, y

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import Numbers, Params, Times, as_tensor, check_count, device_of
-from .._data.data import Data, Inputs, Readings
+from .._data.data import Data, Inputs, Readings, as_one_batch
 from .._data.events import Events, EventTable
 from .._driver.algorithm import pose_for
 from .._driver.keep import Keep, chosen_keep
@@ -113,6 +113,9 @@ def run_in_chunks(
     check_count("chunk_size", chunk_size, 1)
     places = list(devices) if isinstance(devices, list | tuple) and devices else [devices or None]
     policy = method._policy(on_failure)
+    known = state._calendar if state else None
+    model = method._settings.model
+    y, times, inputs, calendar = as_one_batch(model, y, times, inputs, start_time, known)
     y = y if hasattr(y, "shape") else as_tensor(y)
     if len(y.shape) < 3:
         raise ValueError(
@@ -130,6 +133,7 @@ def run_in_chunks(
         arguments = (y, 2), (times, 1), (inputs, 2), (start_time, 0)
         readings, when, driven, start = (_piece(v, rank, axes, part) for v, rank in arguments)
         found = method._read(readings, when, driven, start, state, events)
+        found.calendar = found.calendar or calendar
         if found.events is not None:
             parts = zip(found.events, (1, 2, 1), strict=True)
             found.events = EventTable(*(_piece(v, rank, axes, part) for v, rank in parts))

@@ -1,10 +1,13 @@
 """A model's unknowns as Pyro sample and param statements."""
 
+import weakref
 from collections.abc import Mapping
+from typing import Any
 from weakref import WeakValueDictionary
 
 import pyro
 import torch
+from pyro.poutine.runtime import effectful
 from torch import Tensor
 
 from .._arguments import Params
@@ -34,6 +37,10 @@ def _param(name: str, unknown: Unknown, passing: bool) -> Tensor:
     """
     store, leaf = pyro.get_param_store(), unknown.leaf
     assert leaf is not None
+    if pyro.settings.get("module_local_params"):  # handlers see the statement; the store does not
+        value: Any = unknown.value()
+        value.unconstrained = weakref.ref(leaf)
+        return effectful(type="param")(lambda *_, **__: value)(name, name=name)
     free, number = name, 1
     while (held := store._params.get(free)) is not leaf:
         if held is not None and passing and held.shape == leaf.shape:

@@ -36,6 +36,7 @@ T = TypeVar("T")
 PRIOR = "a prior"
 """What messages call the code of the priors."""
 _F64 = torch.float64
+_LAWS = ("torch.distributions.", "pyro.distributions.")
 _NUMBERS = "Keep it a tensor: write torch.sin(t) for math.sin(t), and drop .item() and float()."
 _NUMPY = "Use the torch function of the same name: torch.exp(x) for np.exp(x)."
 _REFUSED = {
@@ -100,14 +101,17 @@ def look_up(table: Tensor, index: tuple) -> Tensor:
     return table[tuple(rest)]
 
 
-def _validating() -> bool:
-    """Whether a call comes from the constructor of one of torch's distributions."""
+def _asking_law() -> tuple[str, str] | None:
+    """The class and the method that made a call, if that is a distribution of torch's or Pyro's."""
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(__package__):
         frame = frame.f_back
-    module = frame.f_globals.get("__name__", "") if frame else ""
-    built = frame is not None and frame.f_code.co_name == "__init__"
-    return built and module.startswith("torch.distributions.")
+    found = None
+    while frame and frame.f_globals.get("__name__", "").startswith(_LAWS):
+        if "self" in frame.f_locals:
+            found = type(frame.f_locals["self"]).__name__, frame.f_code.co_name
+        frame = frame.f_back
+    return found
 
 
 class Recorder(TorchFunctionMode):
@@ -318,7 +322,7 @@ class Recorder(TorchFunctionMode):
         if not (self._varies(args) or (kwargs and self._varies(tuple(kwargs.values())))):
             return self._constant_call(func, name, args, kwargs)
         # A distribution's validation is passed over, and a bad value gives NaN instead.
-        if name == "is_all_true" or (name == "all" and _validating()):
+        if name == "is_all_true" or (name == "all" and "__init__" in (_asking_law() or ())):
             return torch.tensor(True, device="cpu")
         if func in (Tensor.float, Tensor.double, Tensor.cpu, Tensor.half):
             return (
@@ -329,6 +333,12 @@ class Recorder(TorchFunctionMode):
         if name == "detach" and self.method == PRIOR:  # torch detaches a value to check its support
             return args[0]
         if name in _REFUSED and func is not Tensor.int:
+            if law := _asking_law():
+                raise self.refuse(
+                    f"uses {law[0]}, whose `{law[1]}` branches on its arguments or reads them as "
+                    "numbers, and so cannot be batched. Use a law with a closed form, such as "
+                    "StudentT for heavy tails."
+                )
             raise self.refuse(_REFUSED[name])
         if func in _BUILDERS:
             return self.record(self.method, stacked, args[func is Tensor.new_tensor], self.device)
