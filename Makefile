@@ -54,6 +54,7 @@ bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.ensembles 3001
 	.venv-bench/bin/python -m benchmarks.streams
 	.venv-bench/bin/python -m benchmarks.seasons
+	.venv-bench/bin/python -m benchmarks.regimes
 	.venv-bench/bin/python -m benchmarks.populations speed
 	.venv-bench/bin/python -m benchmarks.reading
 

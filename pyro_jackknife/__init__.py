@@ -34,6 +34,7 @@ from ._filters.ensemble import ETKF, EnKF
 from ._filters.joint import Dual, Joint
 from ._filters.kalman import CKF, EKF, UKF, KalmanFilter
 from ._filters.open_loop import OpenLoop
+from ._filters.switching import SwitchingFilter
 from ._io.chunks import run_in_chunks
 from ._io.storage import load, save
 from ._io.tables.cells import Limits
@@ -100,6 +101,7 @@ __all__ = [
     "StateSpaceModel",
     "Stream",
     "SubsetSelection",
+    "SwitchingFilter",
     "TrajectoryJackknifeFilter",
     "UKF",
     "UnsupportedError",

@@ -25,7 +25,7 @@ _SPENT_ROWS = 6
 def by_rank(method: Algorithm, problem: Problem) -> bool:
     """Whether a reading's predictive law may have far longer tails than a Gaussian's."""
     system = problem.system
-    if "other_law" in system.trace:
+    if "other_law" in system.trace or system.regime is not None:
         return True
     rough = any(not site.gaussian for site in system.trace.sites())
     return method._sampled and (rough or system.noise_varies)

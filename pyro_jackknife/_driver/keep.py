@@ -16,8 +16,9 @@ Keep = str | Iterable[str]
 KEEPABLE = (
     *("mean", "std", "cov", "predicted", "predicted_std", "predicted_cov", "innovations"),
     *("step_log_likelihood", "param_history", "outliers", "ess", "particles", "weights"),
+    "regime_probabilities",
 )
-_LEAN = set(KEEPABLE) - {"cov", "predicted_cov", "particles", "weights"}
+_LEAN = set(KEEPABLE) - {"cov", "predicted_cov", "particles", "weights", "regime_probabilities"}
 _DENSE_STATES, _DENSE_OUTPUTS = 16, 4
 """Up to these sizes a whole covariance takes little more room than the rest of a row's history."""
 _CARRIES = 3
@@ -32,7 +33,8 @@ def default_keep(problem: Problem, names: Collection[str] = _LEAN) -> frozenset[
     dense |= (
         {"predicted_std": "predicted_cov"} if len(problem.system.observed) <= _DENSE_OUTPUTS else {}
     )
-    return frozenset(map(dense.get, names, names))
+    regimes = ["regime_probabilities"] if problem.system.regime and names else []
+    return frozenset([*map(dense.get, names, names), *regimes])
 
 
 def chosen_keep(keep: Keep) -> frozenset[str] | None:

@@ -51,9 +51,9 @@ def sample_law(problem: Problem, values: Tensors, arguments: list[Tensor]) -> Te
         for name, value in values.items():
             known = None if name in declared else known_attribute(model, name)
             copy.set(declared.get(name) or (known[0] if known else Unknown(model, name)), value)
-        return (
-            cast(Callable, copy.model.observation_dist)(*args).sample().reshape(m).to(states.dtype)
-        )
+        law = cast(Callable, copy.model.observation_dist)(*args)
+        smooth = states.requires_grad and torch.is_grad_enabled() and law.has_rsample
+        return (law.rsample() if smooth else law.sample()).reshape(m).to(states.dtype)
 
     if not len(states):
         return states.new_zeros(0, m)

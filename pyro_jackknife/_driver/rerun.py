@@ -112,7 +112,7 @@ def _wrapped(method: Algorithm, problem: Problem, keep: Keep) -> Wrapped:
         problem.equations(differentiated),
         with_errors(recent, errors) if "innovations" in errors else (),
     )
-    sampled = method._sampled
+    sampled = method._sampled or system.regime is not None  # either way, no one Gaussian
     info = Info(
         method=method._name,
         model=type(problem.settings.model).__name__,
@@ -133,6 +133,7 @@ def _wrapped(method: Algorithm, problem: Problem, keep: Keep) -> Wrapped:
         ),
         whitened=not (ranked or (sampled and method._needs.density)),
         noise_free=method._needs.noise_free,
+        regime=problem.settings.model.regime,
         notes=[*problem.settings.model._notes, *outcome.notes, *outcome.cautions],
     )
     history |= {"times": problem.grid.times, "y": problem.readings}

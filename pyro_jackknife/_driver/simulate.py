@@ -14,6 +14,7 @@ from .._integrate.loop import Fault
 from .._integrate.sampled import Sampled
 from .._model.base import StateSpaceModel
 from .._model.values import Needs
+from .._ops.nested import tensors_in
 from .._ops.private_draws import OwnGenerator
 from .._ops.random import resolve_seed, series_keys
 from .keep import check_draws
@@ -43,13 +44,18 @@ def simulate(
     Every unknown needs a value, its own or one in `params`. `options` are those of the methods:
     `engine`, `dtype`, `solver`, `rtol`, `max_step` and `on_failure`. A path that blows up is NaN
     from there on and gets a warning; if all of them do, that is an error.
+
+    If `params` or `inputs` require a gradient, the paths have one, at fixed random numbers. A draw
+    with no pathwise derivative, such as a count, leaves them none.
     """
     settings = Settings(model, **options)
     shape = torch.Size([batch] if isinstance(batch, int) else batch)
     data = read_data(model, None, times, inputs, start_time, events=events)
     problem = pose(settings, Needs(density=True, draws=True), data, params, batch=shape)
     check_draws(problem, 1, f"{problem.count} series", "Simulate a smaller `batch` at a time.")
-    states, y, fault = draw(problem, seed)
+    asked = any(v.requires_grad for v in tensors_in([*(params or {}).values(), data.inputs]))
+    smooth = all(site.pathwise for site in problem.system.trace.sites())
+    states, y, fault = (_drawn if asked and smooth else draw)(problem, seed)
     if (broken := fault.happened).any():
         message = describe_faults(fault, problem.batch)
         if broken.all() or settings.on_failure == "raise":
@@ -62,6 +68,10 @@ def simulate(
 @torch.no_grad()
 def draw(problem: Problem, seed: int | None) -> tuple[Tensor, Tensor, Fault]:
     """States, observations and faults for each series of a problem."""
+    return _drawn(problem, seed)
+
+
+def _drawn(problem: Problem, seed: int | None) -> tuple[Tensor, Tensor, Fault]:
     system, seed = problem.system, resolve_seed(seed)
     gaussian = "log_prob" not in system.trace
     keys = series_keys(seed, problem.count, _FIRST_SERIES, problem.device)

@@ -34,6 +34,8 @@ from .sharing import SharingEstimator
 
 _SAMPLED = Search(tolerance=0.02, trials=15, retreat=0.1)
 """A sampled likelihood is too rough for a closer search."""
+_REGIME_STARTS = 7
+"""A regime's likelihood has several optima, and a saddle wherever two labels are alike."""
 _WIDEST_DIFFERENCE = 0.3
 """In scales. It is taken over one standard error if the likelihood is sampled, or else over a
 thousandth of that."""
@@ -109,12 +111,9 @@ class MaximumLikelihood(SharingEstimator):
         self._require_guesses(problem)
         objective, cold = self._objective(problem)
         errors = _WIDEST_DIFFERENCE * objective.penalty.scale
-        if not has_mean:
-            return (
-                objective,
-                scattered(estimands, objective.penalty, cold[:, :1], self.starts, 0),
-                errors,
-            )
+        if not has_mean or problem.system.regime:  # the EKF cannot stand in
+            count = max(self.starts, _REGIME_STARTS) if problem.system.regime else self.starts
+            return objective, scattered(estimands, objective.penalty, cold[:, :1], count, 0), errors
         objective, rough = rough_fit(objective, estimands, cold)
         others = scattered(estimands, objective.penalty, cold[:, :1], self.starts, 0)[:, 1:]
         if self.starts > 1:

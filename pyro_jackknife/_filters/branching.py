@@ -103,6 +103,8 @@ class BranchingFilter(SampledFilter):
         )
 
     def _prepare(self, problem: Problem) -> Problem:
+        if problem.system.regime and (self.jitter or self.proposal == "gaussian"):
+            raise ValueError('A `regime` goes with neither `jitter` nor proposal="gaussian".')
         trace, name = problem.system.trace, "observation_cov"
         plain = "log_prob" not in trace and not problem.system.remarked
         if plain and name in trace and trace.reads(name) <= problem.values.keys():
@@ -148,7 +150,7 @@ class BranchingFilter(SampledFilter):
     def _samples_backwards(self, problem: Problem) -> bool:
         """With noise that is singular no path could leave its ancestor."""
         system = problem.system
-        if self.jitter or problem.estimands or not has_density(system):
+        if self.jitter or problem.estimands or system.regime or not has_density(system):
             return False
         if system.draws or system.kind == "linear":
             return True

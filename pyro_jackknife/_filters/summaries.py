@@ -45,6 +45,10 @@ def describe(problem: Problem, keep: frozenset[str], x: Tensor, weights: Tensor 
         record["mean"] = mean[:, :n] if system.tracked else mean
     if "quantiles" in keep and problem.levels is not None:
         record["quantiles"] = weighted_quantiles(x[..., :n], weights, problem.levels)
+    if "regime_probabilities" in keep and system.regime is not None:
+        labels = torch.arange(system.regime.labels, device=x.device)
+        marks = (x[..., system.regime.place, None] == labels).to(x.dtype)
+        record["regime_probabilities"] = moments(marks, weights)[0]
     if "particles" in keep:
         record["particles"] = x[..., :n]
     if "weights" in keep:
@@ -58,7 +62,7 @@ def describe_smoothed(problem: Problem, x: Tensor, weights: Tensor | None) -> Te
     """`describe` for the samples of all rows, `(series, T, count, size)`."""
     system = problem.system.untracked() if problem.dual else problem.system
     spread = "cov" if system.n <= _DENSE_STATES else "std"
-    keep = ["mean", spread, "param_history", "particles", "weights"]
+    keep = ["mean", spread, "param_history", "particles", "weights", "regime_probabilities"]
     samples = map_tensors(lambda v: v.flatten(0, 1), (x, weights))
     wanted = frozenset(keep if problem.levels is None else ["quantiles"])
     record = describe(replace(problem, system=system), wanted, *samples)

@@ -12,6 +12,7 @@ from .._model.system import Parameters, System
 from .._ops.gaussian import color
 from .._ops.nested import map_tensors
 from .._ops.random import fold, normal
+from .._ops.samplers import categorical
 from .._status import Status
 from .._trace.laws import Site
 from .advance import Map, Span, advance
@@ -97,6 +98,9 @@ class Sampled:
             p = p.given(system.tracked.decode(*theta))
         mean, factor = system.initial(p)
         x = mean + _noise(factor, fold(key, 0))
+        if system.regime is not None:
+            label = categorical(fold(key, 2), system.initial_regime(p))
+            x = torch.where(system.regime_marks(x), label.to(x.dtype), x)
         x = system.evaluate("project", p, x=x) if "project" in system.trace else x
         return Member(reflect_positive(torch.cat([x, *theta]), system.positive_states))
 

@@ -47,6 +47,9 @@ class StateSpaceModel(PyroModule):
     """States and outputs, in radians, whose differences wrap around the circle."""
     positive: tuple[str, ...] = ()
     """States that cannot be negative."""
+    regime: str | None = None
+    """The state that is a label, 0 to K - 1, which `transition` draws from a Bernoulli or a
+    Categorical. The labels start equally likely, or with the probabilities `initial_regime`."""
     _notes: tuple[str, ...] = ()
     """What a built-in model has chosen for the user, which each result repeats."""
     _steps_by_dates = False

@@ -1,6 +1,7 @@
 """Read a model as it is now: its equations as a `System`, and its unknowns as plain tensors."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -22,6 +23,7 @@ from .checks import (
 from .estimands import Estimands
 from .hazards import Hazards
 from .recording import Recording, record
+from .regimes import regime_of
 from .system import Parameters, Solver, System
 from .values import Needs, Values, is_set, reserved_size
 
@@ -118,6 +120,11 @@ def bind(
             "`params` must map names to values, as `result.params` does, not be a "
             f"{type(params).__name__}."
         )
+    if model.regime is not None and not (needs.draws and needs.density):
+        raise ModelError(
+            f"The state `{model.regime}` is a `regime`, which no single Gaussian or path can "
+            "follow. Use SwitchingFilter, by itself or in MaximumLikelihood or Bayes."
+        )
     for method, attribute in _REPLACES.items():
         if defines(model, method) and (is_set(model, attribute) or attribute in (params or ())):
             raise ModelError(f"The model has both `{method}` and `{attribute}`. Keep one of them.")
@@ -143,6 +150,9 @@ def bind(
         accumulators=declared_accumulators(model),
         solver=solver,
     )
+    if model.regime is not None:
+        regime = regime_of(model, system, Parameters(constants, values.examples))
+        system = replace(system, regime=regime)
     estimands, known = values.estimands, values.known
     hazards = Hazards(system, Parameters(constants, values.examples), len(model.inputs))
     if trace.sites() and not needs.draws:

@@ -55,6 +55,12 @@ def check_declarations(model: object) -> str:
         _sound[type(model)] = names if all(type(v) is tuple for v in names) else None
     if not model.observed and (defines(model, "observe") or defines(model, "observation_dist")):
         raise ModelError('The model has no `observed`. Name its outputs, as in observed = ("y",).')
+    regime = model.regime
+    if regime is not None and not (isinstance(regime, str) and regime in model.states):
+        raise ModelError(
+            f"`regime` must name the state that is a label, among {names_of(model.states)}. If it "
+            "is an attribute of your own, rename it."
+        )
     kinds = [kind for kind in ("flow", "drift", "transition") if defines(model, kind)]
     if not kinds or ("transition" in kinds and len(kinds) > 1):
         raise ModelError(

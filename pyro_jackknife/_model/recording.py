@@ -1,6 +1,7 @@
 """Call each of a model's methods once, under a recorder, and check what they give."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -16,7 +17,7 @@ from .._errors import ModelError
 from .._ops.internals import TRANSFORMS, tensors_are_plain
 from .._ops.nested import Tensors
 from .._trace.call_log import CallLog, CodeChanged, LogChecker, LoggingRecorder
-from .._trace.laws import Site, site_of
+from .._trace.laws import Site, site_of, tensor_totals
 from .._trace.recorder import PRIOR, Recorder
 from .._trace.trace import Argument, ModelTrace
 from .base import StateSpaceModel, outputs_of
@@ -44,6 +45,12 @@ class _Statements(Messenger):
     def __init__(self) -> None:
         self.values: dict[str, Tensor] = {}
         self.sites: dict[str, Site] = {}
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """One thread at a time, since they all share Pyro's stack of handlers."""
+        with TRANSFORMS, tensor_totals(), self:
+            yield
 
     def _pyro_sample(self, msg: Any) -> None:
         name, msg["stop"] = msg["name"], True
@@ -136,8 +143,7 @@ def _perform(recorder: Listener, values: Values, kind: str) -> Recording:
         names += (Argument.INPUT,) * (k > 0 and method != "project")
         args = [recorder.handle(name) for name in names]
         try:
-            # All threads share Pyro's stack of handlers.
-            with TRANSFORMS if draws else nullcontext(), draws or nullcontext():
+            with draws.listening() if draws else nullcontext():
                 value = recorder.record(method, getattr(copy.model, method), *args)
         except (TypeError, IndexError, RuntimeError, ValueError) as error:
             if isinstance(error, ModelError):
@@ -191,6 +197,10 @@ def _perform(recorder: Listener, values: Values, kind: str) -> Recording:
             else:
                 value = recorder.record(name, getattr, copy.model, name)
             reserved[name] = recorder.keep(name, value)
+    if model.regime is not None and hasattr(copy.model, "initial_regime"):
+        chances = recorder.record("initial_regime", getattr, copy.model, "initial_regime")
+        if chances is not None:
+            recorder.keep("initial_regime", chances)
     priors = [name for name, v in values.estimands.items() if v.prior]
     if priors and needs.unset:
         terms = (

@@ -47,6 +47,15 @@ class Tracked(NamedTuple):
     """The size of their steps at each reading, in iterated filtering."""
 
 
+class Regime(NamedTuple):
+    """The state that is a label."""
+
+    place: int
+    labels: int
+    site: Site
+    """The statement that draws it."""
+
+
 class Parameters(NamedTuple):
     """The numbers that a system's functions take, beside the time, the state and the input."""
 
@@ -57,9 +66,15 @@ class Parameters(NamedTuple):
     tracked: Tracked | None = None
     key: Tensor | None = None
     """The random stream of a sampled path."""
+    label: Tensor | None = None
+    """The regime that a transition is to take, where it does not draw one."""
 
     def given(self, values: Tensors) -> "Parameters":
         return self._replace(values=self.values | values) if values else self
+
+
+def _normalised(chances: Tensor) -> Tensor:
+    return torch.where(chances >= 0, chances / chances.sum(), torch.nan)
 
 
 @dataclass(frozen=True)
@@ -83,6 +98,7 @@ class System:
     draws: bool = False
     """Whether some of that noise comes from sample statements."""
     accumulators: tuple[str, ...] = ()
+    regime: Regime | None = None
     inputs: int = 0
     remarked: bool = False
     """Whether the input at a reading is followed by its standard errors and its sides."""
@@ -201,7 +217,44 @@ class System:
         if self.remarked and (u := arguments.get("u")) is not None:
             arguments["u"] = u[: self.inputs]
         given = {k.value: v for k in Argument if (v := arguments.get(k.symbol)) is not None}
+        if draw is None and self.regime is not None and output == "transition":
+            draw = self._in_regime(p, lambda site, parameters: site.moments(*parameters)[0])
         return self.trace.run(output, p.constants, p.values | given, marks, draw)
+
+    def _in_regime(self, p: Parameters, others: Draw) -> Draw:
+        """Draws by which the regime is `p.label`, or else the first."""
+
+        def draw(site: Site, parameters: list[Tensor]) -> Tensor:
+            if self.regime is None or site is not self.regime.site:
+                return others(site, parameters)
+            return (p.constants.new_zeros(()) if p.label is None else p.label).expand(site.shape)
+
+        return draw
+
+    def regime_marks(self, like: Tensor) -> Tensor:
+        """Which of the model's own states is the label."""
+        assert self.regime is not None
+        return torch.arange(self.n, device=like.device) == self.regime.place
+
+    def initial_regime(self, p: Parameters) -> Tensor:
+        assert self.regime is not None
+        if "initial_regime" not in self.trace:
+            return p.constants.new_full((self.regime.labels,), 1 / self.regime.labels)
+        return _normalised(self.evaluate("initial_regime", p))
+
+    def regime_chances(self, p: Parameters, t: Tensor, x: Tensor, u: Tensor | None) -> Tensor:
+        """The probability of each label after a step from `x`."""
+        found = []
+        usual = self._in_regime(p, lambda site, parameters: site.moments(*parameters)[0])
+
+        def draw(site: Site, parameters: list[Tensor]) -> Tensor:
+            if self.regime is not None and site is self.regime.site:
+                found.append(parameters[0].flatten())
+            return usual(site, parameters)
+
+        self.evaluate("transition", p, None, draw, t=t, x=x, u=u)
+        chances = found[0]
+        return _normalised(torch.cat([1 - chances, chances]) if len(chances) == 1 else chances)
 
     def split(self, p: Parameters, x: Tensor) -> tuple[Parameters, Tensor]:
         """The parameters with the tracked unknowns of a whole state, and the model's own states."""
@@ -225,6 +278,8 @@ class System:
 
     def initial(self, p: Parameters) -> tuple[Tensor, Tensor]:
         """The mean and a factor of the model's own first state."""
+        if self.regime is not None and self.n == 1:
+            return p.constants.new_zeros(1), p.constants.new_zeros(1)
         mean = self.evaluate("initial_mean", p).expand(self.n)
         if "initial_cov" not in self.trace:
             return mean, torch.zeros_like(mean)
@@ -241,7 +296,8 @@ class System:
             def draw(site: Site, parameters: list[Tensor]) -> Tensor:
                 return site.standardized(parts[site].reshape(site.shape), *parameters)
 
-            return self.evaluate("transition", p, None, draw, t=t, x=x, u=u).reshape(self.n)
+            own = self._in_regime(p, draw)
+            return self.evaluate("transition", p, None, own, t=t, x=x, u=u).reshape(self.n)
 
         return value_and_jacobians(step, x.new_zeros(sum(sizes)))[1][0]
 
@@ -258,6 +314,8 @@ class System:
             own = self.call("diffusion", p, x, t=t, u=u)
         else:
             own = self._factor("process_cov", self.call("process_cov", p, x), self.n)
+        if self.regime is not None:
+            own = torch.where(self.regime_marks(own)[:, None], 0.0, dense(own))
         if self.draws and self.noisy_states and not drawn:
             own = torch.cat([dense(own), self._gain_of_draws(p, t, x, u)], 1)
         if not self.tracked:

@@ -57,9 +57,12 @@ def reserved_size(model: StateSpaceModel, name: str) -> int:
 
 
 def used_attributes(model: StateSpaceModel, needs: Needs) -> list[str]:
+    only_label = model.regime is not None and len(model.states) == 1
+    quiet = needs.noise_free or only_label
     skipped = {
-        "initial_cov": needs.noise_free,
-        "process_cov": needs.noise_free or needs.only_draws or defines(model, "diffusion"),
+        "initial_mean": only_label,
+        "initial_cov": quiet,
+        "process_cov": quiet or needs.only_draws or defines(model, "diffusion"),
         "observation_cov": defines(model, "observation_dist"),
     }
     return [name for name in RESERVED if not skipped.get(name)]
@@ -188,6 +191,11 @@ class Values:
             self._accept(name, place, value, (size,) * rank)
         elif is_set(model, name):
             return
+        elif model.regime is not None and name != "observation_cov":
+            raise ModelError(
+                f"With a `regime`, `{name}` is not estimated while it is unset. Give it a value, "
+                "such as a wide `initial_cov`; or compute it from a PyroParam."
+            )
         elif not self.needs.unset:
             lacking = [
                 k

@@ -61,6 +61,18 @@ def binomial(key: Tensor, total: Tensor, chance: Tensor) -> Tensor:
     return torch.where(p >= 0, torch.where(chance > 0.5, total - rare, rare), torch.nan)
 
 
+def multinomial(key: Tensor, total: Tensor, chances: Tensor) -> Tensor:
+    """A chain of binomials, each from what those before it have left."""
+    left = total.round().clamp(min=0).expand(chances.shape[:-1])
+    remaining = chances.flip(-1).cumsum(-1).flip(-1)
+    shares = (chances / torch.where(remaining > 0, remaining, 1.0)).clamp(max=1)
+    counts = []
+    for i in range(chances.shape[-1] - 1):
+        counts.append(binomial(fold(key, i), left, shares[..., i]))
+        left = left - counts[-1]
+    return torch.stack([*counts, left], -1)
+
+
 def log_gamma(key: Tensor, shape: Tensor) -> Tensor:
     """The logarithm of a gamma draw, which for a small shape would itself underflow.
 

@@ -35,6 +35,8 @@ class Info:
     """Whether the errors of different outputs should be independent."""
     noise_free: bool
     """Whether the method allows for no process noise."""
+    regime: str | None = None
+    """The state that is a label."""
     notes: list[str] = field(default_factory=list)
 
 

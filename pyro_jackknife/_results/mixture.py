@@ -117,6 +117,8 @@ class Mixture:
     def recall(self, result: Record, name: str) -> Tensors:
         if name in ("mean", "std", "cov", "predicted", "predicted_std", "predicted_cov"):
             return {name: self._moment(name)}
+        if name == "regime_probabilities":
+            return {name: self._average(self._split(self.parts._flat(name)))}
         if name == "step_log_likelihood":
             steps = self._split(self.parts._flat(name))
             earlier = torch.nn.functional.pad(steps, (1, 0)).cumsum(2)[..., :-1]

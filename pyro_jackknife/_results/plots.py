@@ -73,7 +73,17 @@ def _draw_outputs(axes: list[Axes], result: Record, index: int, times: Any) -> N
 def _draw_states(axes: list[Axes], result: Record, index: int, times: Any) -> None:
     mean = array(result._flat("mean")[index])
     ends = array(result.state_quantiles(tails(0.95)).reshape(2, -1, *mean.shape)[:, index])
+    regime = result._info.regime
     for i, axis in enumerate(axes):
+        chances = None
+        if result._info.states[i] == regime:
+            chances = history_of(result, "regime_probabilities", index)
+        if chances is not None:
+            axis.stackplot(times, chances.T, labels=map(str, range(chances.shape[1])), step="mid")
+            axis.set_ylim(0, 1)
+            axis.legend(fontsize=8, ncols=chances.shape[1], loc="best")
+            entitle(axis, f"{regime}: {result._info.kind} probabilities")
+            continue
         _band(axis, times, mean[:, i], ends[..., i], color="C0", label="estimate")
         entitle(axis, f"{result._info.states[i]}: {result._info.kind} state")
     axes[0].legend(fontsize=8, ncols=3, loc="best")

@@ -247,6 +247,11 @@ class Record:
         return self._get("outliers") > 0
 
     @property
+    def regime_probabilities(self) -> Tensor:
+        """Of each label of the model's `regime`, `(*batch, T, K)`."""
+        return self._get("regime_probabilities")
+
+    @property
     def ess(self) -> Tensor:
         """The effective number of particles before each branching, `(*batch, T)`."""
         return self._get("ess")

@@ -2,7 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -69,6 +70,11 @@ NATIVE: dict[type, Law] = {
     dist.Bernoulli: Law(("probs",), lambda k, p: (uniforms(k, p) < p) + 0 * p),
     dist.Categorical: Law(("probs",), samplers.categorical),
     dist.Binomial: Law(("total_count", "probs"), samplers.binomial),
+    dist.Multinomial: Law(
+        ("total_count", "probs"),
+        samplers.multinomial,
+        lambda n, p: (n[..., None] * p, torch.nan * p),  # its parts are far from independent
+    ),
     dist.Poisson: Law(("rate",), samplers.poisson),
     dist.NegativeBinomial: Law(
         ("total_count", "logits"),
@@ -192,6 +198,11 @@ class Site:
             return (
                 height - scale.log() - (df + 1) / 2 * (((value - loc) / scale) ** 2 / df).log1p()
             ).sum()
+        if self.kind is dist.Multinomial:
+            total, chances = parameters[0].round(), parameters[1]
+            terms = (torch.xlogy(value, chances) - (value + 1).lgamma()).sum(-1)
+            possible = (value.sum(-1) == total) & (value >= 0).all(-1)
+            return torch.where(possible, (total + 1).lgamma() + terms, -torch.inf).sum()
         if self.kind is dist.Bernoulli:
             chance = torch.where(value == 1, parameters[0], (1 - parameters[0]) * (value == 0))
             return chance.log().sum()
@@ -199,6 +210,22 @@ class Site:
             parameters = parameters[0].round().clamp(min=0), parameters[1]
         law = self.distribution(*parameters)
         return torch.where(law.support.check(value), law.log_prob(value), -torch.inf).sum()
+
+
+@contextmanager
+def tensor_totals() -> Iterator[None]:
+    """Inside the block a Multinomial takes a tensor for its total, which torch would refuse."""
+    build = dist.Multinomial.__init__
+
+    def lenient(law: Any, total_count: Any = 1, *args: Any, **kwargs: Any) -> None:
+        build(law, 1 if isinstance(total_count, Tensor) else total_count, *args, **kwargs)
+        law.total_count = total_count
+
+    dist.Multinomial.__init__ = lenient  # type: ignore[method-assign,assignment]
+    try:
+        yield
+    finally:
+        dist.Multinomial.__init__ = build  # type: ignore[method-assign]
 
 
 def _native_kind(kind: type) -> type | None:
@@ -222,6 +249,8 @@ def site_of(name: str, law: dist.Distribution) -> tuple[Site, list[Tensor]]:
             if k != "validate_args" and (v.default is v.empty or k in vars(law))
         )
     values: list[Any] = [getattr(law, k, None) for k in names]
+    if kind is dist.Multinomial and isinstance(values[0], int):
+        values[0] = torch.tensor(float(values[0]))
     if not (values and all(isinstance(v, Tensor) for v in values)):
         raise ModelError(
             f"`{name}` is drawn from a {type(law).__name__}, which is not built from tensors "

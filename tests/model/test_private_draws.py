@@ -9,7 +9,7 @@ import torch
 
 import pyro_jackknife as pj
 
-from ..common import close, make, tensor
+from ..common import close, make, tensor, unknown
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_jackknife.EngineWarning")
 LAWS = {
@@ -61,3 +61,41 @@ def test_threads_that_build_and_simulate_models_get_the_serial_numbers(name):
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(simulated, range(8), timeout=120))
     assert all(torch.equal(v, simulated(seed)) for seed, v in enumerate(found))
+
+
+@pytest.mark.parametrize("engine", ["native", "torch"])
+def test_a_multinomial_whose_total_is_a_state(engine):
+    shares = tensor([0.2, 0.3, 0.5])
+    model = make(
+        tuple("abc"),
+        transition=lambda self, t, x: pyro.sample("x", dist.Multinomial(x.sum(), shares)),
+        initial_mean=[5.0, 10.0, 15.0],
+        initial_cov=0.0,
+        observation_cov=1.0,
+    )
+    x = pj.simulate(model, range(3), batch=4000, seed=0, engine=engine)[0][:, 1:].flatten(0, 1)
+    assert (x.sum(1) == 30).all()
+    close(x.mean(0), 30 * shares, 0.12)
+    close(x.T.cov(), 30 * (shares.diag() - shares.outer(shares)), 0.4)
+    with pytest.raises(pj.ModelError, match="BranchingFilter"):
+        pj.EKF(model).run(x[:3])
+    with pytest.raises(NotImplementedError):
+        dist.Multinomial(tensor(3.0), shares)
+
+
+@pytest.mark.parametrize("own_law", [False, True])
+def test_a_simulation_has_the_gradient_of_its_finite_differences(own_law):
+    law = {"observation_dist": lambda self, t, x: dist.LogNormal(x, 0.1 * self.rate)}
+    model = make(
+        observed=("y",),
+        drift=lambda self, t, x: -self.rate * x.sin(),
+        rate=unknown(0.5),
+        **{"initial_mean": 1.0, "initial_cov": 0.1, "process_cov": 0.1},
+        **(law if own_law else {"observation_cov": 0.1}),
+    )
+
+    def simulated(rate):
+        return pj.simulate(model, range(4), params={"rate": rate}, batch=2, seed=0, max_step=0.2)
+
+    assert torch.autograd.gradcheck(simulated, tensor(0.7).requires_grad_())
+    assert not pj.simulate(model, range(4), seed=0)[1].requires_grad

@@ -11,6 +11,7 @@ from pyro.infer.autoguide import AutoNormal
 from pyro.nn import PyroSample
 
 import pyro_jackknife as pj
+from benchmarks import hybrid
 
 from ..common import NAN, UNIT, close, draws, make, unknown, walk
 
@@ -139,3 +140,16 @@ def test_a_layer_norm_in_the_drift_is_its_formula(engine):
 
     layer = score(drift=lambda self, t, x: -self.norm(x), norm=torch.nn.LayerNorm(3))
     close(layer, score(drift=formula), 1e-6)
+
+
+@pytest.mark.slow
+def test_a_network_learns_a_pendulums_friction_from_ragged_series():
+    true, network, none = hybrid.errors(7)
+    assert network < 1.1 * true < none / 4
+
+
+def test_a_simulation_has_a_gradient_in_a_networks_weights():
+    model = hybrid.Pendulum(hybrid.Friction())
+    x = pj.simulate(model, [0, 0.1, 0.2], params=dict(model.named_parameters()), seed=0)[0]
+    x.sum().backward()
+    assert all(weights.grad.any() for weights in model.parameters())

@@ -21,12 +21,13 @@ from ..._fitting.penalty import Penalty, weak_penalty
 from ..._fitting.pooling import Joined
 from ..._fitting.readings import Tally
 from ..._fitting.search import Optima
+from ..._fitting.starts import first_guesses
 from ..._fitting.summing import Summing
 from ..._fitting.verdict import Marks, counted
 from ..._integrate.switching import Effort
 from ..._model.base import StateSpaceModel
 from ..._model.layout import Auxiliary
-from ..._ops.batches import for_each
+from ..._ops.batches import choose_each, for_each
 from ..._ops.factors import scaled_inverse
 from ..._ops.nested import Tensors, map_tensors
 from ..._ops.random import content_keys, fold
@@ -39,6 +40,7 @@ from ..._status import Status
 from ..base import Fit
 from ..sharing import SharingEstimator
 from .density import CAPPED, Posed
+from .labels import in_one_order
 from .prior import Prior, Spread
 from .start import likeliest_draws, optima
 
@@ -159,6 +161,9 @@ class Bayes(SharingEstimator):
             return Posed(replace(problem, unroll=None), method, rows, prior, spread, effort)
 
         self._require_guesses(problem)
+        if problem.system.regime is not None:
+            penalty = first_guesses(problem, estimands, rows, problem.p).penalty
+            return posed(self.filter, penalty, Effort()), penalty, None
         if "observe" not in problem.system.trace:
             guess, scale = (for_each(v[None], problem.count) for v in estimands.guesses(rows.y))
             penalty = weak_penalty(estimands, guess, scale, torch.zeros_like(guess))
@@ -205,6 +210,17 @@ class Bayes(SharingEstimator):
             )
         return map_tensors(lambda *v: torch.cat(v), *found)
 
+    def _in_one_order(self, posed: Posed, joined: Joined, sampled: Sampled) -> Sampled:
+        """Sample again the problems whose labels swap. Their evidence is that of every order."""
+        ordered = in_one_order(posed, joined.apart(sampled.draws))
+        if ordered is None:
+            return sampled
+        again = self._sample(ordered, joined, self._mixture(joined, posed.spread, None))
+        again = again._replace(
+            log_evidence=sampled.log_evidence, log_evidence_error=sampled.log_evidence_error
+        )
+        return choose_each(joined.total((ordered.order >= 0).long()) > 0, again, sampled)
+
     def _rescored(self, posed: Posed, draws: Tensor, found: Optima | None) -> tuple[Tensor, Tensor]:
         """Whether over one draw in a hundred is near the cap on its substeps; and the greatest
         log-likelihood among the mode and some draws, for information criteria."""
@@ -227,6 +243,8 @@ class Bayes(SharingEstimator):
         joined = self._joined(problem)
         posed, penalty, found = self._posed(problem, joined)
         sampled = self._sample(posed, joined, self._mixture(joined, posed.spread, found))
+        if problem.system.regime is not None:
+            sampled = self._in_one_order(posed, joined, sampled)
         draws = joined.apart(sampled.draws).to(problem.settings.dtype)
         effective = joined.apart(sampled.effective_draws[:, None])[:, 0]
         each = for_each(sampled, problem.count)
