@@ -51,7 +51,7 @@ bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.large
 	.venv-bench/bin/python -m benchmarks.sampling race
 	.venv-bench/bin/python -m benchmarks.simulators measles metropolis
-	.venv-bench/bin/python -m benchmarks.ensembles 3001
+	.venv-bench/bin/python -m benchmarks.ensembles 3002
 	.venv-bench/bin/python -m benchmarks.streams
 	.venv-bench/bin/python -m benchmarks.seasons
 	.venv-bench/bin/python -m benchmarks.regimes

@@ -238,11 +238,12 @@ class IteratedFilter(Estimator, Settings):
         ends = self._search(problem, penalty, starts, keys)
         sampled, capped = self._posterior_from(problem, penalty, ends, fold(keys, -2))
         posterior = Posterior.of_draws(estimands.layout, stratified(sampled.draws).to(starts))
-        # The jitter cools only so far, which is coarse where the data are very informative.
+        # The jitter cools only so far. So the draws' median is the steadier estimate, unless the
+        # search ended somewhere likelier by more than twice the error of their difference.
         medians = posterior.center[:, None].repeat(1, _REPEATS, 1)
         scores = self._scores(problem, medians, fold(keys, -3))
         top = ends.log_likelihood[:, 0]
-        better = scores.logsumexp(1) - math.log(_REPEATS) > top + scores.std(1)
+        better = scores.logsumexp(1) - math.log(_REPEATS) > top - scores.std(1)
         return Fit(
             posterior._replace(center=choose(better, posterior.center, ends.centers[:, 0])),
             {

@@ -40,6 +40,9 @@ from .summaries import (
     predictions,
 )
 
+_EARLIER = 0.5
+"""The power of its inflation that a square-root filter gives to the rows that it smooths. With all
+of it, their spread on Lorenz-96 is half as large again as their error."""
 _PLENTY = 10
 """With so many members for each state, their sample covariance can safely be inverted."""
 
@@ -155,7 +158,9 @@ class _Run(Assimilation[Ensemble]):
             transform = Transform.of(outputs)
             white = transform.whitened(misfit)
             half_log_det = transform.half_log_det
-            updated, sampling = self._updated(transform, (rows - mean).flatten(2), misfit, drawn)
+            updated, sampling = self._updated(
+                transform, (rows - mean).flatten(2), misfit, drawn, count
+            )
             updated = updated.view_as(rows)
         else:
             white, half_log_det = taper.innovations(outputs, misfit)
@@ -165,6 +170,7 @@ class _Run(Assimilation[Ensemble]):
                 taper.apart(rows - mean),
                 taper.tapered(misfit),
                 None if drawn is None else taper.gathered(drawn),
+                count,
             )
             updated = taper.together(updated, count)
         fixed = 1.0 if method.inflation is None else method.inflation
@@ -179,7 +185,12 @@ class _Run(Assimilation[Ensemble]):
         return _Analysed(mean + updated, white, half_log_det, sampling)
 
     def _updated(
-        self, transform: Transform, anomalies: Tensor, misfit: Tensor, drawn: Tensor | None
+        self,
+        transform: Transform,
+        anomalies: Tensor,
+        misfit: Tensor,
+        drawn: Tensor | None,
+        rows: int,
     ) -> tuple[Tensor, SamplingError | None]:
         """The members about their old mean, with any estimated inflation."""
         method = self.method
@@ -196,6 +207,9 @@ class _Run(Assimilation[Ensemble]):
             spread = self.problem.p.tracked.spread
             first = spread.square() if spread.dim() == 2 else spread.square().sum(2)
             inflation = self.taper.with_unknowns(inflation, sampling.inflation, anomalies, first)
+        if rows > 1 and not method._perturbed:
+            earlier, present = inflation.tensor_split([members.shape[-1] // rows * (rows - 1)], -1)
+            inflation = torch.cat([earlier**_EARLIER, present], -1)
         shift = members.mean(-2, keepdim=True)
         return torch.addcmul(shift, members - shift, inflation.sqrt()), sampling
 

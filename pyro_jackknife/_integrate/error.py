@@ -111,7 +111,8 @@ def step_error(system: System, probe: Probe, span: Span, gap: Tensor) -> Tensor:
         errors += [miss.sum() - miss.sum(), worst(miss, rtol * (size + spread) + slack)]
         for name, start in tails.items():
             off = ends[name] - direct[name] - miss
-            errors.append(worst(off, _TAIL_ERROR * noise + rtol * size + least))
+            excess = worst(off, _TAIL_ERROR * noise + rtol * size + least)
+            errors.append(excess * (excess > 1))  # it refuses a step, and does not size the next
             defined = system.call("drift", p, start, t=t, u=u(t)).sum().abs() < torch.inf
             overflowed = defined & ~(off.sum().abs() < torch.inf)
             errors.append(up_to(_STEPS_FOR_NOISE, torch.where(overflowed, torch.inf, 0.0).to(x)))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
+import pyro
 import torch
 from pyro.distributions import constraints
 from pyro.nn import PyroParam
@@ -98,6 +99,18 @@ class Case(NamedTuple):
         return result.forecast(result.state.time[:1] + gap, inputs)
 
 
+class Phased(pj.StateSpaceModel):
+    states, observed, regime = ("x", "phase"), ("y",), "phase"
+    initial_mean, initial_cov, process_cov, observation_cov = 4.0, 1.0, 0.1, 0.25
+
+    def transition(self, t, x):
+        phase = pyro.sample("phase", pyro.distributions.Bernoulli(0.1 + 0.7 * x[1]))
+        return torch.stack([0.8 * x[0] + phase, phase])
+
+    def observe(self, t, x):
+        return x[:1]
+
+
 def _cases():
     known, driven = Decay(**NOISE), Driven()
     driven.observation_cov = 0.25
@@ -153,6 +166,7 @@ def _cases():
         "ml_starts": Case(pj.MaximumLikelihood(pj.EKF(Decay()), starts=3), 20, streams=False),
         "ml_all_shared": Case(pj.MaximumLikelihood(pj.EKF(Decay()), True), 20, streams=False),
         "iterated": Case(pj.IteratedFilter(known, 40, 3, starts=2, **few), streams=False),
+        "switching": Case(pj.SwitchingFilter(Phased())),
         "bayes": Case(pj.Bayes(pj.KalmanFilter(known), 40, **few)),
         "bayes_shared": Case(pj.Bayes(pj.EKF(Decay()), 40, shared="rate", **few), 20),
         "population": Case(pj.Population(pj.OpenLoop(Decay()), "rate"), streams=False, series=6),

@@ -62,7 +62,7 @@ def test_a_released_checkpoint_opens_whole_and_goes_on(version, name, tmp_path):
 
 @pytest.mark.parametrize("version", FORMATS[1:])
 def test_a_released_result_that_was_made_from_another_opens_whole(version):
-    newer = {"bayes", "bayes_shared"} if version == "format_2" else set()
+    newer = {"bayes", "bayes_shared", "switching"} if version == "format_2" else set()
     assert {name for folder, name in FILES if folder == version} == {*CASES, *views()} - newer
     for name, (_, model) in views().items():
         values, status = expected(FOLDER / version / f"{name}.expected")
