@@ -5,6 +5,7 @@ by the extended Kalman filter, and then merges those that arrived at the same on
 state there is nothing to merge, and it is the exact filter of a hidden Markov model.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -35,12 +36,16 @@ from .base import Filter
 from .gaussian import PRIORS, Belief, Gaussian, state_history
 from .rules import Jacobian
 
-_TINY = 1e-300
-"""Added to each weight, so that a label which cannot occur still has a Gaussian."""
 _SLICES = 200
 """Each Gaussian enters a quantile through so many of its own."""
 _PRIOR_DRAWS = 512
 """From each row's prediction, for its readings' quantiles."""
+
+
+def _shares(weights: Tensor) -> Tensor:
+    """Along the first axis. None is zero, so a label that cannot occur still has a Gaussian."""
+    weights = weights + torch.finfo(weights.dtype).tiny ** 0.9
+    return weights / weights.sum(0)
 
 
 class Regimes(NamedTuple):
@@ -52,8 +57,7 @@ class Regimes(NamedTuple):
 
     def merged(self) -> tuple[Tensor, Tensor]:
         """Its mean, and a triangular factor of its covariance."""
-        shares = self.probabilities + _TINY
-        shares = shares / shares.sum()
+        shares = _shares(self.probabilities)
         mean = shares @ self.mean
         columns = torch.cat([self.factor, (self.mean - mean)[..., None]], 2)
         return mean, triangularize(
@@ -196,7 +200,8 @@ class Switching:
         possible = prior > 0
         top = torch.where(possible, pairs.density, -torch.inf).amax().detach()
         # One that cannot occur keeps its derivative, as far as its density does not overflow.
-        joint = prior * (pairs.density - top).clamp(max=600).exp()
+        most = math.log(torch.finfo(prior.dtype).max) / 2
+        joint = prior * (pairs.density - top).clamp(max=most).exp()
         total = joint.sum()
         weights = joint / total
         density = top + total.log()
@@ -223,8 +228,7 @@ class Switching:
         if self.keep & PRIORS:
             outputs |= {f"before_{k}": v for k, v in mixture(*pairs.before[:2])._asdict().items()}
         if "smoother" in self.keep and pairs.link is not None:
-            chance = (weights + _TINY) / (weights + _TINY).sum(0)
-            outputs |= Link(chance, *pairs.link)._asdict()
+            outputs |= Link(_shares(weights), *pairs.link)._asdict()
         return outputs
 
 

@@ -114,6 +114,15 @@ def test_streams_checkpoints_paths_and_forecasts(model, tmp_path):
     assert len(smoothed.plot().axes[-1].get_legend().get_texts()) == 2
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_label_that_cannot_occur_explains_nothing(dtype):
+    model = Phases(**TWO | {"changes": tensor([[1, 0], [0.5, 0.5]])}, initial_regime=[1.0, 0.0])
+    y = tensor([0, 60, 0])
+    fit = pj.SwitchingFilter(model, dtype=dtype).run(y)
+    close(fit.log_likelihood.double(), dist.Normal(0.0, 1.0).log_prob(y).sum(), 1e-3)
+    close(fit.smooth().mean.double(), torch.zeros(3, 1), 1e-6)
+
+
 def test_counts_and_chances_that_follow_an_input():
     model = make(
         ("on",),
