@@ -11,7 +11,7 @@ import copy
 import math
 from collections.abc import Callable
 from datetime import date, datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -29,9 +29,6 @@ from .._results.state import State
 from .algorithm import Live
 from .problem import Problem
 
-if TYPE_CHECKING:
-    from .method import Method
-
 _KEPT = ("mean", "std", "predicted", "step_log_likelihood")
 _HISTORY = (*_KEPT, "innovations")
 """The errors go into the state, by which later rows are judged."""
@@ -42,6 +39,21 @@ _NUMBERS = 2**20
 _SAME_GAP = 1e-6
 """The gaps of a discrete model are alike within this share, which is far above round-off."""
 _NO_ROW = "The stream has had no row yet. Call `update` first."
+
+
+class Online(Protocol):
+    """What a stream asks of a `Method`."""
+
+    @property
+    def run(self) -> Callable[..., Result]: ...
+
+    @property
+    def _posed_row(self) -> Callable[..., Problem]: ...
+
+    @property
+    def _stepped(self) -> Callable[..., Result]: ...
+
+    def _live(self, problem: Problem, keep: frozenset[str]) -> Live | None: ...
 
 
 class Latest:
@@ -201,7 +213,7 @@ class Stream:
     """A method that takes rows as they arrive. Make one with the method's `stream`."""
 
     def __init__(
-        self, method: Method, params: Params | None, start_time: Times | None, state: State | None
+        self, method: Online, params: Params | None, start_time: Times | None, state: State | None
     ) -> None:
         self._method = copy.deepcopy(method)
         self._params = params and {
@@ -257,7 +269,7 @@ class Stream:
             y, times, u = self._direct.set_aside()
             options: dict[str, Any] = {"keep": _HISTORY, "on_failure": "ignore"}
             given = {"inputs": u, "params": self._params, "state": self._state}
-            self._reach(self._method.run(y, times, **given, **options, progress=False))  # type: ignore[arg-type]
+            self._reach(self._method.run(y, times, **given, **options, progress=False))
         self._direct = None
 
     @property

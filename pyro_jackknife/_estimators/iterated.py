@@ -40,7 +40,7 @@ from .base import Estimator, Fit
 from .bayes.density import CAPPED, Posed
 from .bayes.prior import Prior, Spread
 
-_REPEATS = 8
+_REPEATS = 32
 """Fresh runs that score each start's estimate, and give the score's Monte Carlo error."""
 _DRAWS = 400
 """Of the posterior. They place the end of an interval within a seventh of a standard deviation."""
@@ -243,7 +243,8 @@ class IteratedFilter(Estimator, Settings):
         medians = posterior.center[:, None].repeat(1, _REPEATS, 1)
         scores = self._scores(problem, medians, fold(keys, -3))
         top = ends.log_likelihood[:, 0]
-        better = scores.logsumexp(1) - math.log(_REPEATS) > top - scores.std(1)
+        margin = 2 * scores.std(1) * (2 / _REPEATS) ** 0.5
+        better = scores.logsumexp(1) - math.log(_REPEATS) > top - margin
         return Fit(
             posterior._replace(center=choose(better, posterior.center, ends.centers[:, 0])),
             {

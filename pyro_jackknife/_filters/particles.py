@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -28,14 +28,27 @@ from .gaussian import PRIORS
 from .mover import BLOCK, Assimilation, Ensemble, Mover, RandomRows
 from .summaries import describe, gather_angles, mean_noise, predicted_std, predictions
 
-if TYPE_CHECKING:
-    from .branching import BranchingFilter
-
 _PREDICTIONS = ("predicted", "predicted_std", "predicted_cov", "innovations")
 _COLLAPSED = 3.0
 """An effective sample size below this cannot show a spread."""
 _FEW_VALUES = 5
 """Nor can so few distinct values of the unknowns give an interval."""
+
+
+class Options(Protocol):
+    """Those of `BranchingFilter`."""
+
+    particles: int
+    branching: str
+    threshold: float
+    jitter: float
+    gate: float | None
+    dtype: torch.dtype
+
+    @property
+    def _samples(self) -> int: ...
+
+    def _particle(self, problem: Problem, outputs: tuple[str, ...]) -> FilterStep: ...
 
 
 class Branching(Assimilation[Ensemble]):
@@ -44,7 +57,7 @@ class Branching(Assimilation[Ensemble]):
 
     def __init__(
         self,
-        method: BranchingFilter,
+        method: Options,
         problem: Problem,
         keep: frozenset[str],
         keys: Tensor,

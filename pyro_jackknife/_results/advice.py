@@ -91,3 +91,19 @@ def advice(checks: Checks, grave: Tensor, names: Names) -> list[str]:
         remedy = _remedy(cause, checks, series, output, names)
         notes.append(f"{POOR}{where}: {remedy}")
     return notes
+
+
+def poor_fits(
+    usable: Tensor, objections: dict[str, Tensor], checks: Checks | None, names: Names
+) -> tuple[Tensor, list[str]]:
+    """Which `usable` series a method objects to, or else fail the checks; and what to say."""
+    poor = torch.zeros_like(usable)
+    said = []
+    for message, series in objections.items():
+        if count := int((series & usable).sum()):
+            said.append(message.format(count))
+        poor |= series & usable
+    if checks is None:
+        return poor, said
+    grave = checks.grave(names.noise_free) & (usable & ~poor)[:, None, None]
+    return poor | grave.flatten(1).any(1), said + advice(checks, grave, names)

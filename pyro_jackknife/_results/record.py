@@ -17,9 +17,9 @@ from .._ops.factors import diagonal, row_norms
 from .._ops.nested import Tensors, map_tensors
 from .._ops.resampling import weighted_quantiles
 from .._status import Status, has_failed, words
+from .advice import Names, poor_fits
 from .checks import Checks
 from .info import Findings, Info
-from .poor_fits import poor_fits
 from .posterior import DRAWS, Posterior
 from .state import State, joined_errors
 
@@ -137,7 +137,7 @@ class Record:
             return
         status = self._findings.status
         if subject is True:
-            poor, said = poor_fits(self, first, checks)
+            poor, said = self._poor_fits(first, checks)
             found = poor * Status.POOR_FIT
         else:
             found = subject._status
@@ -145,6 +145,18 @@ class Record:
         self._findings = self._findings._replace(status=status.where(status > Status.OK, found))
         self._info = replace(self._info, notes=list(dict.fromkeys(self._info.notes + said)))
         self._unjudged = False
+
+    def _poor_fits(self, first: int, checks: Checks | None) -> tuple[Tensor, list[str]]:
+        info = self._info
+        errors = self._errors()
+        earlier = 0
+        if "innovations" in errors:
+            checks = checks or self._checks(errors)
+            earlier = checks.outliers.shape[1] - errors["innovations"].shape[1]
+        unknowns = [block.name for block in self._posterior.layout for _ in range(block.size)]
+        names = Names(info.batch, first, earlier, info.observed, unknowns, info.noise_free)
+        usable = ~has_failed(self._findings.status)
+        return poor_fits(usable, self._source.objections(self), checks, names)
 
     @property
     def _status(self) -> Tensor:
