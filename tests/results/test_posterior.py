@@ -376,11 +376,17 @@ def test_every_method_gives_every_view(name):
         if case.streams and not name.startswith("trajectory"):
             results.append(case.run(case.rows, case.rows + 5, fit.state))
         for result in results:
-            shape = result.mean.shape
             low, high = result.predicted_quantiles(BAND)
-            views = [result.smooth().mean, result.trajectory().mean, result.trajectory().std, low]
-            views += [*result.sample_paths(2, seed=0), *result.sample_readings(2, seed=0)]
-            assert all(v.shape == shape and v[~result.failed].isfinite().all() for v in views)
+            states = [result.smooth().mean, *result.sample_paths(2, seed=0)]
+            readings = [low, *result.sample_readings(2, seed=0)]
+            if name == "switching":  # each sequence of regimes has a curve of its own
+                with pytest.raises(ValueError, match="no noise-free path"):
+                    result.trajectory()
+            else:
+                states += [result.trajectory().mean, result.trajectory().std]
+            assert all(view.shape == result.mean.shape for view in states)
+            assert all(view.shape == result.predicted.shape for view in readings)
+            assert all(view[~result.failed].isfinite().all() for view in states + readings)
             assert (low < high)[~result.failed].all()
 
 
