@@ -66,6 +66,16 @@ class Term(NamedTuple):
         return _differentiated(self.found.belief, self.sensitivity.belief)
 
 
+def outside(start: slice, rows: Tensor) -> Tensor:
+    """The rows of the coordinates other than the `start`'s."""
+    return torch.cat([rows[: start.start], rows[start.stop :]])
+
+
+def rejoined(start: slice, of_start: Tensor, of_others: Tensor) -> Tensor:
+    """The rows of all the coordinates, in their own order."""
+    return torch.cat([of_others[: start.start], of_start, of_others[start.start :]])
+
+
 def information_root(leverage: Tensor, a: Tensor) -> Tensor:
     """A row's, from the derivatives `(p, m)` and `(p, m, m)` of its prediction's mean and root."""
     spreads = [
@@ -162,14 +172,9 @@ class DifferentiatedFilter:
             (mean,),
             (now.sensitivity.mean[start],),
         )[1]
-        others = map_tensors(
-            lambda v: torch.cat([v[: start.start], v[start.stop :]]),
-            (now.sensitivity, identity(at.psi)),
-        )
+        others = map_tensors(lambda v: outside(start, v), (now.sensitivity, identity(at.psi)))
         value, of_others = push_forward(at_point, (Belief(mean, factor), at.psi), others)
-        return value, map_tensors(
-            lambda a, b: torch.cat([b[: start.start], a, b[start.start :]]), of_start, of_others
-        )
+        return value, map_tensors(lambda a, b: rejoined(start, a, b), of_start, of_others)
 
     def start(self, at: At) -> Differentiated:
         directions = (identity(at.psi),)

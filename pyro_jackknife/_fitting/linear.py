@@ -21,7 +21,7 @@ from .._ops.derivatives import identity, push_forward
 from .._ops.factors import cholesky, masked, solve_lower
 from .._ops.gaussian import LOG_TWO_PI, dense
 from .._status import Status
-from .derivatives import At, DifferentiatedFilter, information_root
+from .derivatives import At, DifferentiatedFilter, information_root, outside, rejoined
 from .summing import Penalized, Totals
 
 T = TypeVar("T")
@@ -77,12 +77,6 @@ class LinearSumming:
         assert self.filter.linear_start is not None
         return self.filter.linear_start
 
-    def _others(self, rows: Tensor) -> Tensor:
-        return torch.cat([rows[: self._start.start], rows[self._start.stop :]])
-
-    def _joined(self, of_start: Tensor, of_others: Tensor) -> Tensor:
-        return torch.cat([of_others[: self._start.start], of_start, of_others[self._start.start :]])
-
     def start(self, p: Penalized) -> LinearSums:
         psi = p.at.psi
 
@@ -92,8 +86,10 @@ class LinearSumming:
 
         (mean, cov), (d_mean, d_cov) = push_forward(first, (psi,), (identity(psi),))
         response = d_mean[self._start]
-        d_mean = self._others(d_mean)
-        change = Augmented(d_mean, psi.new_zeros(len(d_mean), *response.shape), self._others(d_cov))
+        d_mean = outside(self._start, d_mean)
+        change = Augmented(
+            d_mean, psi.new_zeros(len(d_mean), *response.shape), outside(self._start, d_cov)
+        )
         none = Totals(psi.new_zeros(()), torch.zeros_like(psi), psi.new_zeros(2 * psi.shape))
         return LinearSums(
             Augmented(mean, response, cov),
@@ -116,7 +112,7 @@ class LinearSumming:
         return push_forward(
             lambda belief, psi: fn(belief, self.filter.values(At(at.known, psi))),
             (sums.belief, at.psi),
-            (sums.change, self._others(identity(at.psi))),
+            (sums.change, outside(self._start, identity(at.psi))),
         )
 
     def predict(self, sums: LinearSums, span: Span, p: Penalized) -> LinearSums:
@@ -151,8 +147,8 @@ class LinearSumming:
         a = torch.func.vmap(solve_lower, (None, 0))(found.lower, change.lower)
         root = information_root(change.innovation + a @ found.innovation, a)
         spare = root.shape[1] - len(row.y)
-        root = self._joined(torch.nn.functional.pad(-found.response, (0, spare)), root)
-        gradient = self._joined(-found.response @ found.innovation, -change.density)
+        root = rejoined(self._start, torch.nn.functional.pad(-found.response, (0, spare)), root)
+        gradient = rejoined(self._start, -found.response @ found.innovation, -change.density)
         cost, total, information = sums.terms
         after = sums._replace(
             belief=found.after,
@@ -172,5 +168,5 @@ class LinearSumming:
         inverse = torch.cholesky_inverse(lower.nan_to_num() + (lower == 0) * identity(widths))
         change = torch.einsum("sij,skij->ks", inverse * scales, sums.start_change)
         volume = lower.diagonal(dim1=1, dim2=2).log().sum(1)
-        added = self._joined(torch.zeros_like(widths.T), change).T
+        added = rejoined(self._start, torch.zeros_like(widths.T), change).T
         return Totals(cost + volume, gradient + added, information)

@@ -73,6 +73,10 @@ class Parameters(NamedTuple):
         return self._replace(values=self.values | values) if values else self
 
 
+def _at_its_mean(site: Site, parameters: list[Tensor]) -> Tensor:
+    return site.moments(*parameters)[0]
+
+
 def _normalised(chances: Tensor) -> Tensor:
     return torch.where(chances >= 0, chances / chances.sum(), torch.nan)
 
@@ -218,7 +222,7 @@ class System:
             arguments["u"] = u[: self.inputs]
         given = {k.value: v for k in Argument if (v := arguments.get(k.symbol)) is not None}
         if draw is None and self.regime is not None and output == "transition":
-            draw = self._in_regime(p, lambda site, parameters: site.moments(*parameters)[0])
+            draw = self._in_regime(p, _at_its_mean)
         return self.trace.run(output, p.constants, p.values | given, marks, draw)
 
     def _in_regime(self, p: Parameters, others: Draw) -> Draw:
@@ -245,7 +249,7 @@ class System:
     def regime_chances(self, p: Parameters, t: Tensor, x: Tensor, u: Tensor | None) -> Tensor:
         """The probability of each label after a step from `x`."""
         found = []
-        usual = self._in_regime(p, lambda site, parameters: site.moments(*parameters)[0])
+        usual = self._in_regime(p, _at_its_mean)
 
         def draw(site: Site, parameters: list[Tensor]) -> Tensor:
             if self.regime is not None and site is self.regime.site:
