@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEVICE ?= cuda
+GPU_PYTHON ?= 3.12
 READY := .venv/.installed
 
-.PHONY: demo test test-all lint docs tutorials bench test-gpu bench-gpu dist test-oldest test-newest
+.PHONY: demo test test-all lint docs tutorials bench test-gpu bench-gpu wheels dist test-oldest test-newest
 
 .venv/.runtime: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -58,13 +59,17 @@ bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.populations speed
 	.venv-bench/bin/python -m benchmarks.reading
 
-test-gpu: $(READY)
-	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch finds no CUDA device'"
-	$(BIN)/pytest -q -m gpu
+# These two install nothing from the network: PYTHON has torch, and `make wheels` brings the rest.
+test-gpu:
+	PYTHON=$(PYTHON) DEVICE=$(DEVICE) bash benchmarks/gpu.sh test
 
-bench-gpu: .venv-bench/.installed
-	test $(DEVICE) = cpu || .venv-bench/bin/pip install -q "jax[cuda13]==0.10.2"
-	XLA_PYTHON_CLIENT_PREALLOCATE=false .venv-bench/bin/python -m benchmarks.devices $(DEVICE)
+bench-gpu:
+	PYTHON=$(PYTHON) DEVICE=$(DEVICE) bash benchmarks/gpu.sh race
+
+wheels:
+	rm -rf .whl
+	$(PYTHON) -m pip download -q --no-deps --only-binary=:all: --python-version $(GPU_PYTHON) \
+		$(foreach n,17 27 28,--platform manylinux_2_$(n)_x86_64) -d .whl -r benchmarks/wheels.txt
 
 dist: $(READY)
 	$(BIN)/python -m build -o output/dist

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import warnings
+from contextvars import ContextVar
 from types import ModuleType
 
 
@@ -27,7 +28,7 @@ class FilterWarning(UserWarning):
 
 
 class EngineWarning(UserWarning):
-    """A run, or its gradient, has fallen to a far slower engine. The answer is the same."""
+    """A run has left its engine for another, or has a long compile. The answer is the same."""
 
 
 class UnsupportedError(NotImplementedError):
@@ -38,8 +39,15 @@ class UnsupportedError(NotImplementedError):
         self.remedy = remedy
 
 
+HELD: ContextVar[list[Warning] | None] = ContextVar("held", default=None)
+"""If it is set, our warnings are put there, for a caller in another thread or process."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line: the first frame that is neither ours nor torch's."""
+    if (held := HELD.get()) is not None:
+        held.append(category(message))
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("pyro_jackknife.", "torch.")):
         frame, level = frame.f_back, level + 1

@@ -1,8 +1,11 @@
 """A device that is not there. Its tensors hold real numbers, and refuse to mix with the CPU's."""
 
-from contextlib import contextmanager
+import sys
+from collections import Counter
+from contextlib import contextmanager, nullcontext
 from unittest.mock import patch
 
+import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
@@ -16,6 +19,33 @@ from pyro_jackknife._engine.fused.device import backend_of
 CPU, DEVICE = torch.device("cpu"), torch.device("meta")
 aten = torch.ops.aten
 _MAY_MIX = {aten.copy_, aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+_SIZED_BY_VALUES = {aten.nonzero, aten.masked_select, aten._unique2, aten.unique_dim, aten.bincount}
+_CHECKED = {aten._linalg_eigh, aten._linalg_svd, aten._linalg_check_errors, aten.linalg_pinv}
+_READ = {aten._local_scalar_dense, aten.equal, aten.allclose, aten.is_nonzero}
+_INDEXING = _MAY_MIX - {aten.copy_}
+
+WAITS, LAUNCHES = Counter(), Counter()
+"""Since a test last cleared them: waits by the line of ours that caused them; torch's launches,
+our kernels' launches, and the numbers allocated."""
+
+
+def _waits(func, args, kwargs, tensors):
+    """Whether the host would wait for a CUDA device. A blocking copy does, in either direction."""
+    name = func.overloadpacket
+    if name in _INDEXING and any(v is not None and v.dtype is torch.bool for v in args[1]):
+        return True
+    if name is aten.copy_ or name in _INDEXING:
+        return any(v.is_cpu and (v.dim() or v is args[0]) for v in tensors)
+    if name is aten._to_copy:
+        return kwargs.get("device") not in (None, args[0].device)
+    return name in _SIZED_BY_VALUES | _CHECKED | _READ or func is aten.repeat_interleave.Tensor
+
+
+def _our_line():
+    frame = sys._getframe()
+    while frame and not frame.f_globals.get("__name__", "").startswith("pyro_jackknife"):
+        frame = frame.f_back
+    return frame and f"{frame.f_globals['__name__']}:{frame.f_lineno}"
 
 
 class OnDevice(torch.Tensor):
@@ -46,6 +76,9 @@ class _Dispatch(TorchDispatchMode):
         strays = [v for v in tensors if v.is_cpu and v.dim()]
         if there and strays and (func.overloadpacket not in _MAY_MIX or strays[0] is args[0]):
             assert func.overloadpacket is aten.copy_, f"{func} got tensors on two devices"
+        if _waits(func, args, kwargs, tensors):
+            WAITS[_our_line()] += 1
+        LAUNCHES["torch"] += not func.is_view
         stays = kwargs.get("device") in (None, DEVICE)
         kwargs |= {"device": CPU} if kwargs.get("device") else {}
         inner, options = tree_map(lambda v: getattr(v, "held", v), (args, kwargs))
@@ -60,6 +93,8 @@ class _Dispatch(TorchDispatchMode):
                 raise TypeError("This device has no float64.")
             return OnDevice(v)
 
+        if not func.is_view:
+            LAUNCHES["numbers"] += sum(v.numel() for v in tree_leaves(result) if torch.is_tensor(v))
         return tree_map(placed, result)
 
 
@@ -93,6 +128,10 @@ def _unwatched(fn):
     return call
 
 
+def _launching(device, lanes):
+    LAUNCHES["fused"] += 1
+
+
 @contextmanager
 def stand_in(float64=True):
     """Dr.Jit's LLVM back end serves as the device's."""
@@ -104,10 +143,19 @@ def stand_in(float64=True):
         patch.object(checked, "backend_of", lambda device: llvm),
         patch.object(slices, "backend_of", lambda device: llvm),
         patch.object(slices, "borrow", _unwatched(lambda kind, v: kind(getattr(v, "held", v)))),
-        patch.object(slices, "lend", lambda v, device: _unwatched(v.torch)().to(device)),
+        patch.object(slices, "make_room", _launching),
         patch.object(targets.Targets, "_made", _unwatched(targets.Targets._made)),
         _Constructors(),
         dispatch,
     ):
         yield DEVICE
     _arguments._has_float64.cache_clear()
+
+
+gpu = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")]
+PLACES = [pytest.param("stand-in", marks=pytest.mark.slow), pytest.param("cuda", marks=gpu)]
+BACK_ENDS = ["cpu", pytest.param("cuda", marks=gpu)]
+
+
+def on(place):
+    return stand_in() if place == "stand-in" else nullcontext(torch.device(place))

@@ -23,6 +23,8 @@ _DENSE_STATES, _DENSE_OUTPUTS = 16, 4
 """Up to these sizes a whole covariance takes little more room than the rest of a row's history."""
 _CARRIES = 3
 """Copies of each series' belief that a scan holds, whatever history it keeps."""
+_BLOCK_BYTES = 2e9
+"""Four times what the largest of a CPU's blocks takes, which is the sampler's."""
 _TRIFLE = 1e4
 """Numbers that fit anywhere, and are not worth asking the system about."""
 
@@ -87,6 +89,11 @@ def memory_limit(device: torch.device = CPU) -> float:
             mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
             limits.append(float(space - mapped))
     return min(limits, default=float("inf"))
+
+
+def widening(device: torch.device) -> int:
+    """How many times larger than on a CPU a block of work is, since a device needs many lanes."""
+    return 1 if device.type == "cpu" else max(int(memory_limit(device) / _BLOCK_BYTES), 1)
 
 
 def check_room(numbers: float, what: str, remedy: str, device: torch.device = CPU) -> None:

@@ -97,6 +97,8 @@ class Problem:
     """Whether the grid is of other times than the data's."""
     ahead: bool = False
     """Whether these are the rows of a forecast."""
+    scoring: bool = False
+    """Whether only the likelihood will be read, so that no caution is worked out."""
     dual: bool = False
     """Whether the tracked unknowns have a filter of their own."""
     levels: Tensor | None = None
@@ -132,8 +134,9 @@ class Problem:
 
     @property
     def substeps(self) -> int | None:
-        """On a GPU with a fixed step, the most substeps that a gap takes."""
-        if (longest := self.system.solver.max_step) is None or self.rows.time.is_cpu:
+        """For torch's engines on a GPU, with a fixed step: the most substeps that a gap takes."""
+        longest = self.system.solver.max_step
+        if longest is None or self.rows.time.is_cpu or self.settings.engine in ("auto", "fused"):
             return None
         return max(math.ceil(self.rows.duration(False).max().item() / longest), 1)
 

@@ -1,4 +1,4 @@
-"""Say so, before the wait, when a scan leaves the native engine."""
+"""Say so when a scan leaves the engine that it was meant for."""
 
 import logging
 from contextvars import ContextVar
@@ -23,10 +23,17 @@ def fall_back(engine: str, error: UnsupportedError, what: str = "This run") -> N
     if engine == "native":
         raise UnsupportedError(f'{error}. Use engine="auto" or engine="torch".') from None
     _log.info("using the torch engine: %s", error)
-    message = (
+    _say_once(
         f"{what} uses the torch engine, which can be hundreds of times slower, because {error}. "
         f'{error.remedy or _REWRITE} To accept the wait, pass engine="torch".'
     )
+
+
+def left_to_the_cpu(error: UnsupportedError) -> None:
+    _say_once(f"The CPU's native engine does this filtering, because {error}. {error.remedy}")
+
+
+def _say_once(message: str) -> None:
     if (said := _said.get()) is None or message not in said:
         warn(message, EngineWarning)
     if said is not None:

@@ -126,7 +126,7 @@ def run_native(
     differentiated = torch.is_grad_enabled() and any([v.requires_grad for v in flat])
     if device := flat[0].device if engine == "fused" else None:
         backend_of(device)
-        program = targets.for_a_thread()
+        program = targets.for_a_thread(limit)
     else:  # a gradient is seldom asked for once: an optimiser or a sampler will repay the compile
         program = targets.forward(LARGE_STEP if limit and differentiated else limit)
     names = [(group, k) for group, members in inputs.items() for k in members]

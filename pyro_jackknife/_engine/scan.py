@@ -3,14 +3,16 @@
 from collections.abc import Hashable
 from typing import Generic, NamedTuple, TypeVar
 
+from torch import Tensor
+
 from .._errors import UnsupportedError
 from .._ops import internals
-from .._ops.nested import Tensors, flatten, unflatten
+from .._ops.nested import Tensors, flatten, map_tensors, tensors_in, unflatten
 from .eager import run_eager
-from .fallback import CHANGED_TORCH, fall_back
+from .fallback import CHANGED_TORCH, fall_back, left_to_the_cpu
 from .native import Repeat, are_plain, run_native
 from .recurrence import C, Flat, P, Recurrence, X, flattened
-from .targets import Targets, examples_of, unroll_limit
+from .targets import THREAD_STEP, Groups, Targets, examples_of, thread_limit, unroll_limit
 
 ENGINES = ("auto", "native", "fused", "torch", "compile")
 CACHE_SIZE = 128
@@ -47,9 +49,8 @@ def scan(
     """
     inputs = {"given": flatten(carry), "x": flatten(xs), "params": flatten(params)}
     tensors, call = [v for group in inputs.values() for v in group.values()], None
-    if engine == "auto" and not tensors[0].is_cpu:
-        engine = "fused"
-    native = engine in ("auto", "native")
+    fused = engine == "fused" or (engine == "auto" and not tensors[0].is_cpu)
+    native = engine in ("auto", "native") and not fused
     if (
         native
         and recurrence.key is not None
@@ -73,21 +74,40 @@ def scan(
         raise ValueError(f"scan got {sizes} rows for {lanes} lanes, and {lengths} steps")
     steps, given = lengths.pop(), None if carry is None else inputs["given"]
     arguments = flattened(recurrence), given, inputs["x"], inputs["params"]
-    if native or engine == "fused":
+    if native or fused:
         limit = unroll_limit(lanes * steps) if unroll is None else unroll
         try:
             if native and not tensors[0].is_cpu:
                 raise UnsupportedError(f"the data are on {tensors[0].device}, not on the CPU")
             targets = find_targets(*arguments)
+            if fused:
+                most = THREAD_STEP if engine == "fused" else thread_limit(lanes * steps)
+                return _fused(targets, inputs, lanes, steps, most, limit)
             final, outputs = run_native(targets, inputs, lanes, steps, limit, engine)
             if call is not None and not (program := targets.forward(limit)).traced.narrow:
                 groups = inputs | {"final": final, "outputs": outputs}
                 keep_latest(_repeats, call, Repeat(program, groups, lanes, steps))
-            return Scanned(unflatten(final), outputs, "native" if native else "fused")
+            return Scanned(unflatten(final), outputs, "native")
         except UnsupportedError as error:
             fall_back(engine, error)
     final, outputs = run_eager(*arguments, lanes, steps, engine == "compile")
     return Scanned(unflatten(final), outputs, "torch")
+
+
+def _fused(
+    targets: Targets, inputs: Groups, lanes: int, steps: int, most: int, unroll: int
+) -> Scanned:
+    """On the device, if the step has at `most` so many operations. Otherwise the CPU takes it."""
+    try:
+        final, outputs = run_native(targets, inputs, lanes, steps, most, "fused")
+        return Scanned(unflatten(final), outputs, "fused")
+    except UnsupportedError as error:
+        device = tensors_in(inputs)[0].device
+        on_host = map_tensors(Tensor.cpu, inputs)
+        found = run_native(targets, on_host, lanes, steps, unroll, "auto")
+        left_to_the_cpu(error)
+    final, outputs = map_tensors(lambda v: v.to(device), found)
+    return Scanned(unflatten(final), outputs, "native")
 
 
 def keep_latest(cache: dict[Hashable, T], key: Hashable, value: T) -> None:

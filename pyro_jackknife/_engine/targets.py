@@ -1,6 +1,7 @@
 """Choose between the native targets for a recurrence, and keep the kernels built from it."""
 
 import copy
+import functools
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -31,6 +32,8 @@ THREAD_STEP = 100_000
 """The most for one thread of a device. Such a step takes about a minute to compile."""
 REPAYING_ROWS = 100_000
 """Rows times lanes from which unrolling repays its compile. Both grow with the step's size."""
+_REPAYING_ON_DEVICE = 1_000_000
+"""The same for a device, against a CPU that needs no long compile."""
 _OPERATIONS_EACH = 16
 """A step takes at least this many operations for each number that it reads."""
 _BACKWARD = 4
@@ -48,6 +51,11 @@ TIMED = ("x", "d_x", "outputs", "d_outputs", "trail")
 def unroll_limit(rows: int, otherwise: int = SMALL_STEP) -> int:
     """The most scalar operations that are worth unrolling, for so many rows of all the lanes."""
     return LARGE_STEP if rows >= REPAYING_ROWS else otherwise
+
+
+def thread_limit(rows: int) -> int:
+    """The most scalar operations that are worth compiling for a device."""
+    return THREAD_STEP if rows >= _REPAYING_ON_DEVICE else SMALL_STEP
 
 
 def buffers_of(groups: Groups) -> tuple[Buffer, ...]:
@@ -154,13 +162,21 @@ class Targets:
                 self.programs.pop("scalars", None)
         return self._arrays()
 
-    def for_a_thread(self) -> Program:
-        with suppress(NotUnrolled):
-            if self.operations <= THREAD_STEP:
-                return self._made("thread", lambda: self._trace(ScalarGraph(THREAD_STEP, True)))
+    def for_a_thread(self, limit: int) -> Program:
+        """Unrolled for a device, if that takes at most `limit` operations."""
+        for most in (SMALL_STEP, THREAD_STEP):
+            with suppress(NotUnrolled):
+                if self.operations <= most <= limit:
+                    graph = ScalarGraph(most, True)
+                    return self._made(("thread", most), functools.partial(self._trace, graph))
+        if limit < THREAD_STEP:
+            raise UnsupportedError(
+                "its step would take longer to compile for the device than to run on the CPU",
+                'To compile it all the same, pass engine="fused".',
+            )
         raise UnsupportedError(
             f"its step has over {THREAD_STEP:,} operations, too many for one thread of a device",
-            "The default engine runs such a model natively on the CPU.",
+            'For large matrices on the device, try engine="torch".',
         )
 
     def backward(self, forward: Program, wanted: Wanted, given: tuple[str, ...]) -> Program:

@@ -15,7 +15,7 @@ from .._driver.problem import Problem
 from .._integrate.loop import FilterStep
 from .._integrate.sampled import Member, reflect_positive
 from .._model.system import Parameters, System
-from .._ops.batches import choose_each, series_label
+from .._ops.batches import choose_each, series_label, surely_all
 from .._ops.factors import symmetric_factor
 from .._ops.gaussian import gated, wrap
 from .._ops.nested import Tensors, map_tensors
@@ -77,15 +77,16 @@ class Branching(Assimilation[Ensemble]):
         self.jitters = RandomRows(
             self.mover, 1, size, lambda k: normal(k, size).unflatten(-1, (self.slots, -1))
         )
-        self.whole = not problem.rows.y.isnan().all(-1).any()
+        self.whole = surely_all(~problem.rows.y.isnan().all(-1))
         self.places = torch.arange(self.slots, device=keys.device)
         shares = (self.places < method.particles).double() / method.particles
         self.even = shares.log().to(method.dtype).expand(len(keys), -1)
         self.own_parents = self.places.expand_as(self.even)
-        self.least_ess = self.even.new_tensor(method.threshold * method.particles)
+        self.least_ess = method.threshold * method.particles
         self.none_lost = torch.zeros_like(keys, dtype=torch.int64)
         self.angles, self.checks = system.state_angles, list[tuple[Tensor, Tensor, int]]()
         self.lost = self.largest_population = self.lowest_row = torch.zeros_like(keys)
+        self.numbers = torch.arange(BLOCK, device=keys.device)
         self.lowest_ess = torch.full_like(keys, torch.inf)
         self.record, self.reached, self.unread = dict[str, Tensor](), 0, set[int]()
         """`unread` has the rows that were added between the data's, and need no weighing."""
@@ -93,7 +94,8 @@ class Branching(Assimilation[Ensemble]):
             problem.grid.own,
             not (particle or problem.dual or getattr(step, "scored", False)),
         )
-        if own is not None and plain and "smoother" not in keep and problem.rows.y.isnan().any():
+        plain = plain and problem.rows.y.is_cpu and "smoother" not in keep
+        if own is not None and plain and problem.rows.y.isnan().any():
             self.unread = set(range(problem.rows.length)) - set(own.flatten().tolist())
             self.unread &= set(problem.rows.y.isnan().all(2).all(0).nonzero()[:, 0].tolist())
 
@@ -245,11 +247,11 @@ class Branching(Assimilation[Ensemble]):
         if not self.checks:
             return
         lost, sizes, _ = zip(*self.checks, strict=True)
-        rows = [first + k for _, ess, first in self.checks for k in range(ess.shape[1])]
+        rows = torch.cat([first + self.numbers[: ess.shape[1]] for _, ess, first in self.checks])
         size, at = torch.cat(sizes, 1).nan_to_num(torch.inf).min(1)
         lower = size < self.lowest_ess
         self.lost = self.lost + torch.cat(lost, 1).sum(1)
-        self.lowest_row = torch.where(lower, self.lost.new_tensor(rows)[at], self.lowest_row)
+        self.lowest_row = torch.where(lower, rows[at], self.lowest_row)
         self.lowest_ess = torch.where(lower, size, self.lowest_ess)
         self.checks.clear()
 
@@ -257,11 +259,14 @@ class Branching(Assimilation[Ensemble]):
         problem, system, particles = self.problem, self.problem.system, self.method.particles
         assert last.log_weights is not None
         self._tally()
-        if (self.largest_population > self.slots).any():
+        grows = self.method.branching != "coupled"
+        if grows and (self.largest_population > self.slots).any():
             raise RuntimeError(
                 "The population outgrew its slots, which would bias the likelihood. Use "
                 'branching="coupled".'
             )
+        if problem.scoring:
+            return
         population = (last.log_weights > -torch.inf).sum(1)
         outcome.details |= {"lost_particles": self.lost.long(), "population": population}
         if self.lost.any():

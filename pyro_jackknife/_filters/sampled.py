@@ -118,6 +118,12 @@ class SampledFilter(Filter):
         return self, replace(problem, carry=self._starting(problem, first))
 
     def _solve(self, problem: Problem, keep: frozenset[str]) -> Outcome:
+        if problem.system.switches and problem.budget is None and not problem.rows.time.is_cpu:
+            # To ask on each row whether the stiff solver is needed would be to wait on each row.
+            hopeful = replace(problem, budget=problem.rows.time.new_full((1,), torch.inf))
+            outcome = self._solve(hopeful, keep)
+            if outcome.cut_off is None or not outcome.cut_off.any():
+                return outcome
         make, keys = self._assimilation, self._keys(problem)
         run = DualSampled(make, problem, keep, keys) if problem.dual else make(problem, keep, keys)
         return assimilate(problem, run, keep, self._cause)

@@ -105,7 +105,7 @@ class Sweeping(Branching):
         if not self.whole:
             offsets = offsets.masked_fill(mover.readings[first:end].isnan().all(2), -1.0)
         weighed = [row == first or row not in self.unread for row in range(first, end)]
-        least = torch.inf if self.method.threshold >= 1 else float(self.least_ess)
+        least = torch.inf if self.method.threshold >= 1 else self.least_ess
         kept = {}
         if not self.keep <= _UNSTORED:
             kept = {"moved": moved.state, "weights": engine.weights}

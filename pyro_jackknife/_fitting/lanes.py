@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._data.rows import Row
 from .._driver.algorithm import identity_of
+from .._driver.keep import widening
 from .._driver.problem import Problem
 from .._driver.rerun import mixture_of
 from .._filters.base import Filter
@@ -110,7 +111,7 @@ def pooled_history(
     system = problem.system
     each = _MOST_DRAWS * problem.rows.length * (system.n + len(system.observed)) ** 2
     blocks = []
-    for series in problem.everyone.split(max(4 * AT_ONCE // each, 1)):
+    for series in problem.everyone.split(max(4 * AT_ONCE * widening(problem.device) // each, 1)):
         own, before = select((posterior._replace(population=None), earlier), series)
         mixture = mixture_of(
             method, at_draws(method, problem.part(series), own, None, before), wanted

@@ -34,6 +34,8 @@ class Effort(NamedTuple):
     """The most tries to allow in a gap."""
     stiff: Tensor | None = None
     """1 for a lane that the stiff solver carried, which spares it RK4's attempt."""
+    final: bool = False
+    """Whether the budget is too small for any lane to switch, so that none need be asked."""
 
     @classmethod
     def after(cls, run: "Filtered") -> "Effort":
@@ -72,10 +74,12 @@ def scan_switching(
     effort: Effort,
 ) -> Filtered[B]:
     """Scan, and scan again from the same start those lanes for which a solver gives up."""
-    (carry, rows, p), (budget, known), first = given, effort, None
+    carry, rows, p = given
+    budget, known, final = effort
+    first = None
     if not step.system.switches or known is None or not known.any():
         first = scan(step, carry, rows, Budgeted(p, budget), lanes)
-        if not (step.system.switches and gave_up(first.carry)):
+        if final or not (step.system.switches and gave_up(first.carry)):
             return Filtered(*first)
     everyone = torch.arange(lanes, device=rows.time.device)
 

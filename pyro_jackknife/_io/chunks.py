@@ -7,20 +7,21 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._arguments import Numbers, Params, Times, as_tensor, check_count, device_of
+from .._context import Holding
 from .._data.data import Data, Inputs, Readings, as_one_batch
 from .._data.events import Events, EventTable
 from .._driver.algorithm import pose_for
 from .._driver.keep import Keep, chosen_keep
 from .._driver.method import Method
 from .._driver.rerun import Rerun, result_of
-from .._errors import FilterWarning, warn
+from .._errors import HELD, FilterWarning, warn
 from .._progress import progress as counted
 from .._progress import showing
 from .._results.merge import merge
@@ -28,8 +29,27 @@ from .._results.result import Result
 from .._results.state import State
 
 Device = torch.device | str
-_AHEAD = 16
-"""How many chunks wait on the executor at once, which bounds the memory that they take."""
+_LEAST_AHEAD = 16
+"""Chunks that wait at once on an executor that is small, or does not say how large it is."""
+
+
+class _Done(NamedTuple):
+    result: Result
+    cautions: list[str]
+    """About its own series."""
+    warnings: list[Warning]
+    """Any others, if it ran where the caller could not hear them."""
+    keys: Tensor | None
+    """Its random streams."""
+
+
+def _room_on(executor: Any) -> int:
+    """Two chunks for each worker keep them all busy, and bound the memory that chunks take."""
+    if hasattr(executor, "nthreads"):
+        workers = sum(executor.nthreads().values())
+    else:
+        workers = getattr(executor, "_max_workers", 0)
+    return max(2 * workers, _LEAST_AHEAD)
 
 
 @dataclass
@@ -46,8 +66,12 @@ class _Chunk:
     device: Any
     crossed: tuple[str, ...]
 
-    def run(self) -> tuple[Result, list[str], Tensor | None]:
-        """The result, its warnings, and its random streams."""
+    def run_elsewhere(self) -> _Done:
+        held: list[Warning] = []
+        with Holding(HELD, held):
+            return self.run()._replace(warnings=held)
+
+    def run(self) -> _Done:
         data = self.data if self.device is None else self.data.to(torch.device(self.device))
         params = {k: v.to(data.y.device) for k, v in self.params.items()}
         problem = pose_for(self.method, data, params, self.state, crossed=self.crossed)
@@ -59,7 +83,7 @@ class _Chunk:
         if chosen_keep(self.keep) is not None:
             del result._history["y"]
         home, keys = self.data.y.device, problem.streams.keys
-        return result._moved(home), messages, None if keys is None else keys.to(home)
+        return _Done(result._moved(home), messages, [], None if keys is None else keys.to(home))
 
 
 def _piece(value: Any, rank: int, axes: int, part: slice) -> Any:
@@ -153,29 +177,25 @@ def run_in_chunks(
         k: probe.values[k].dim() - 1 if k in probe.values else v.dim() for k, v in given.items()
     }
 
-    def results(
-        executor: Executor | None, crossed: tuple[str, ...]
-    ) -> Iterator[tuple[Result, list[str], Tensor | None]]:
+    def results(executor: Executor | None, crossed: tuple[str, ...]) -> Iterator[_Done]:
         waiting: deque = deque()
         for first, device in zip(range(0, total, chunk_size), itertools.cycle(places)):
             part = slice(first, first + chunk_size)
             own = {k: _piece(v, ranks[k], axes, part) for k, v in given.items()}
             earlier = state and _state_piece(state, part)
             before = first * math.prod(inner)
-            task = _Chunk(
-                method, data(part), own, earlier, before, keep, policy, device, crossed
-            ).run
+            task = _Chunk(method, data(part), own, earlier, before, keep, policy, device, crossed)
             if executor is None:
-                yield task()
+                yield task.run()
                 continue
             options = {"pure": False} if hasattr(executor, "scheduler_info") else {}
-            waiting.append(executor.submit(task, **options))
-            if len(waiting) > _AHEAD:
+            waiting.append(executor.submit(task.run_elsewhere, **options))
+            if len(waiting) > _LEAST_AHEAD and len(waiting) > _room_on(executor):
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
 
-    def finished(crossed: tuple[str, ...]) -> list[tuple[Result, list[str], Tensor | None]]:
+    def finished(crossed: tuple[str, ...]) -> list[_Done]:
         with method._showing(progress):
             firsts = counted(range(0, total, chunk_size), "chunks")
         several = executor is None and len(places) > 1  # a thread for each keeps all devices busy
@@ -187,8 +207,10 @@ def run_in_chunks(
     crossed = max(forms, key=len)
     if len(forms) > 1:  # cross terms that one chunk needs are part of the model for all
         done = finished(crossed)
-    for number, (_, messages, _) in enumerate(done):
-        for message in messages:
+    for heard in {repr(v): v for chunk in done for v in chunk.warnings}.values():
+        warn(str(heard), type(heard))
+    for number, chunk in enumerate(done):
+        for message in chunk.cautions:
             warn(f"Counting from series {number * chunk_size}: {message}", FilterWarning)
     pieces = [piece for piece, *_ in done]
     keys = [streams for *_, streams in done if streams is not None]

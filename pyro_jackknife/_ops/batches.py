@@ -91,6 +91,11 @@ def from_host(values: np.ndarray, device: torch.device) -> Tensor:
     return tensor if device == CPU else tensor.to(device)
 
 
+def surely_all(mask: Tensor) -> bool:
+    """For a short cut. On a device it is false, since to ask would be to wait."""
+    return mask.is_cpu and bool(mask.all())
+
+
 def any_of(tensor: Tensor) -> bool:
     """Whether any entry is not zero."""
     return bool(np.count_nonzero(on_host(tensor)) if tensor.is_cpu else tensor.count_nonzero())

@@ -302,7 +302,8 @@ class _ResultGuide(_OwnNames):
                 size = self._unconstrained_shapes[site["name"]].numel()
                 rows.append(self.loc.new_zeros(size, count, dtype=torch.float64))
             else:
-                free = biject_to(site["fn"].support).inv(value).reshape(len(value), -1)
+                free = biject_to(site["fn"].support).inv(value.to(self.loc.device))
+                free = free.reshape(len(value), -1)
                 rows.append((free[1:] - free[0]).T / _SMALL)
         factor = torch.cat(rows).nan_to_num()
         variances = factor.square().sum(1)

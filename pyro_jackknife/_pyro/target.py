@@ -53,6 +53,11 @@ def is_data(site: Site) -> bool:
     return site["is_observed"] and (is_filter(site) or in_plate)
 
 
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    """One vector, where the first part is: a program's parameters may lie on another device."""
+    return torch.cat([v.flatten().to(parts[0].device, torch.float64) for v in parts])
+
+
 class Target:
     """The coordinates are the program's, and then those of some of its own parameters."""
 
@@ -62,7 +67,7 @@ class Target:
         self.sizes = [len(program.start), *(leaf.numel() for leaf in leaves)]
 
     def beside_parameters(self, latent: Tensor) -> Tensor:
-        return torch.cat([v.detach().flatten().double() for v in (latent, *self.leaves)])
+        return _joined([v.detach() for v in (latent, *self.leaves)])
 
     def assign(self, z: Tensor) -> Tensor:
         """Set the parameters, and return the latent part."""
@@ -107,7 +112,7 @@ class Target:
             parts = torch.autograd.grad(
                 value, [latent, *self.leaves], retain_graph=True, materialize_grads=True
             )
-            return torch.cat([part.flatten().double() for part in parts])
+            return _joined(parts)
 
         gradient = slope(cost)
         return Point(
@@ -147,7 +152,7 @@ def bfgs(
         curvature = moved @ change
         if curvature > 0:
             # An estimate that is too small is slow to grow, so it is scaled up as a whole.
-            inverse = inverse * (curvature / (change @ inverse @ change)).clamp(min=1)
+            inverse = inverse * (curvature / (change @ (inverse @ change))).clamp(min=1)
             left = eye - torch.outer(moved, change) / curvature
             inverse = left @ inverse @ left.T + torch.outer(moved, moved) / curvature
         else:

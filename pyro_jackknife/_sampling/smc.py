@@ -13,6 +13,7 @@ Each problem has its own random numbers and stops by itself, so its batch makes 
 """
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ops.batches import choose_each, put
+from .._ops.batches import choose_each, put, surely_all
 from .._ops.nested import map_tensors
 from .._ops.random import fold, uniform
 from .._ops.resampling import pick, systematic
@@ -119,7 +120,7 @@ def _effective_share(log_weights: Tensor) -> Tensor:
 def evening_power(log_weights: Tensor, share: float, most: Tensor) -> Tensor:
     """The largest, up to `most`, that leaves a `share` of the possible points effective."""
     wanted = share * log_weights.isfinite().double().mean(1)
-    if (_effective_share(most[:, None] * log_weights) >= wanted).all():
+    if surely_all(_effective_share(most[:, None] * log_weights) >= wanted):
         return most
     exponent = torch.full_like(most, -64.0)
     for step in 64 * 0.5 ** torch.arange(11.0, device="cpu"):  # bisection, to within 5%
@@ -215,7 +216,7 @@ class Sampler:
             lambda v: pick(v.reshape(*by_island.shape, *v.shape[2:]), parents).view_as(v), now.cloud
         )
         proposal = now.proposal
-        if not (step == 1).all():
+        if not surely_all(step == 1):
             fitted = map_tensors(lambda v: v.flatten(0, 1), proposal)
             others = now.cloud.points.view(problems, 2, -1, d).flip(1).flatten(0, 1)
             weights = log_weights.view(problems, 2, -1).flip(1).flatten(0, 1).softmax(1)
@@ -257,7 +258,7 @@ class Sampler:
             proposed = stepped.view_as(points)
         new = self._scored(proposed, problems, keys)
         gain = now.power[:, None] * (new.log_density - log_density) + correction
-        if (now.power < 1).any():
+        if not surely_all(now.power == 1):
             change = now.start.log_prob(proposed) - now.start.log_prob(points)
             gain = gain + (1 - now.power[:, None]) * change
         taken = choices[..., 3].log() < gain
@@ -365,12 +366,11 @@ class Sampler:
             spent = spent.index_add(0, index, own.evaluations)
             found = put(found, index, own)
             hopeless = (now.power < 1) & (attempt > 0)
-            again = ~own.converged & own.log_evidence.isfinite() & ~hopeless
+            again = (~own.converged & own.log_evidence.isfinite() & ~hopeless).nonzero()[:, 0]
             index = index[again]
             if not len(index):
                 break
-            points = now.cloud.points[again]
-            start = Students(*(v[again] for v in start))
+            points, start = map_tensors(operator.itemgetter(again), (now.cloud.points, start))
             for _ in range(3):
                 start = start.refitted(points, torch.ones_like(points[..., 0]))
         assert found is not None

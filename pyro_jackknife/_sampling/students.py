@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._ops.batches import choose_each
 from .._ops.factors import diagonal
 from .._ops.random import fold, normal, uniform
 from .._ops.resampling import pick
@@ -152,16 +153,18 @@ class Students(NamedTuple):
         log_weight, center, lower = self.padded(components + 1)
         everyone = torch.arange(len(center), device=center.device)
         for slot in range(1, components + 1):
+            parent = (everyone, log_weight[:, 1:].argmax(1) + 1)
+            whole = Students(log_weight[parent], center[parent], lower[parent])
+            relative = whole.lower / self.lower[:, 0].norm(dim=2, keepdim=True)
+            row = whole.lower[everyone, relative.norm(dim=2).argmax(1)]
+            shift = (whole.lower @ (row / row.norm(dim=1, keepdim=True))[..., None])[..., 0] / 2
+            half = whole._replace(log_weight=whole.log_weight - math.log(2))
             free = ~log_weight[:, slot].isfinite()
-            parent = (everyone[free], log_weight[free, 1:].argmax(1) + 1)
-            relative = lower[parent] / self.lower[free, 0].norm(dim=2, keepdim=True)
-            widest = relative.norm(dim=2).argmax(1)
-            row = lower[parent][everyone[: len(widest)], widest]
-            shift = (lower[parent] @ (row / row.norm(dim=1, keepdim=True))[..., None])[..., 0] / 2
-            log_weight[free, slot] = log_weight[parent] = log_weight[parent] - math.log(2)
-            center[free, slot] = center[parent] - shift
-            center[parent] += shift
-            lower[free, slot] = lower[parent]
+            own = Students(log_weight[:, slot], center[:, slot], lower[:, slot])
+            own = choose_each(free, half._replace(center=whole.center - shift), own)
+            whole = choose_each(free, half._replace(center=whole.center + shift), whole)
+            log_weight[parent], center[parent], _ = whole
+            log_weight[:, slot], center[:, slot], lower[:, slot] = own
         return Students(log_weight, center, lower)
 
     def padded(self, slots: int) -> "Students":
@@ -172,6 +175,8 @@ class Students(NamedTuple):
         return Students(*(torch.cat([v, *[unused[:, :1]] * spare], 1) for v, unused in parts))
 
     def trimmed(self) -> "Students":
-        """Without the last components, if no problem uses them."""
+        """Without the last components, if no problem uses them. A device is not made to wait."""
+        if not self.center.is_cpu:
+            return self
         used = int(self.log_weight.isfinite().any(0).nonzero().max()) + 1
         return Students(*(v[:, : max(used, 2)] for v in self))

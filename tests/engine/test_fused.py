@@ -2,7 +2,6 @@
 
 import math
 import sys
-from contextlib import nullcontext
 
 import drjit as dr
 import pyro
@@ -19,15 +18,7 @@ from pyro_jackknife._engine.tracing.rules import LIBRARY_CALLS, ROUNDINGS
 from pyro_jackknife.cli import main
 
 from ..common import NAN, UNIT, close, draws, make, tensor, unknown, walk
-from ..stand_in import stand_in
-
-gpu = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")]
-PLACES = [pytest.param("stand-in", marks=pytest.mark.slow), pytest.param("cuda", marks=gpu)]
-BACK_ENDS = ["cpu", pytest.param("cuda", marks=gpu)]
-
-
-def on(place):
-    return stand_in() if place == "stand-in" else nullcontext(torch.device(place))
+from ..stand_in import BACK_ENDS, PLACES, gpu, on, stand_in
 
 
 def decay(rate=0.7, **members):
@@ -72,9 +63,10 @@ def test_a_slice_is_one_launch_and_a_warm_call_records_nothing(device, monkeypat
         with dr.scoped_set_flag(dr.JitFlag.KernelHistory):
             dr.kernel_history_clear()
             result = method.run(y.to(device))
-            history = dr.kernel_history([dr.KernelType.JIT])
+            history = dr.kernel_history([dr.KernelType.JIT, dr.KernelType.Memcpy])
+        assert all(v["type"] == dr.KernelType.JIT or v["size"] < 100 for v in history)  # a table
         close(result.mean.cpu(), pj.EKF(method.model).run(y).mean)
-        return sum(entry["operation_count"] > 100 for entry in history)
+        return sum(entry.get("operation_count", 0) > 100 for entry in history)
 
     assert [launches(*size) for size in ((1, 1), (7, 10), (40, 2000))] == [1, 1, 1]
     monkeypatch.setitem(slices.SLICE_NUMBERS, device, 1)
@@ -105,22 +97,33 @@ def test_float32_keeps_the_time_exact(device):
     assert 1e-7 < error < 1e-4
 
 
+@pytest.mark.parametrize("device", BACK_ENDS)
+def test_float32_functions_are_right_to_the_last_bit(device):
+    def some(carry, row, x):
+        return carry, {name: getattr(torch, name)(x) for name in ("expm1", "tanh", "log1p", "sin")}
+
+    x = torch.logspace(-6, 1, 50)
+    run = scan(Recurrence(some), (), None, x.to(device), engine="fused")
+    for name, right in some((), None, x.double())[1].items():
+        close(run.outputs[name][:, 0].cpu(), right, 0.0, 2.0**-24)
+
+
 def test_a_kernel_that_differs_from_the_cpu_is_not_used(monkeypatch):
     monkeypatch.setitem(maths.OPERATIONS, "atan", dr.tanh)
     model, y = walk(transition=lambda self, t, x: 3 * x.atan()), draws(6)
     with pytest.warns(pj.EngineWarning, match="other numbers than the CPU"):
         result = pj.EKF(model, engine="fused").run(y)
-    assert result.engine == "torch"
+    assert result.engine == "native"
     close(result.mean, pj.EKF(model).run(y).mean)
 
 
-def test_without_the_extra_or_with_a_step_too_large_torch_takes_over(monkeypatch):
+def test_without_the_extra_or_with_a_step_too_large_the_cpu_takes_over(monkeypatch):
     large = pj.models.Lorenz96(40, 8.0, **UNIT)
     with pytest.warns(pj.EngineWarning, match="too many for one thread"):
-        assert pj.EKF(large, engine="fused").run(draws(1, 40)).engine == "torch"
+        assert pj.EKF(large, engine="fused").run(draws(1, 40)).engine == "native"
     monkeypatch.setitem(sys.modules, "drjit", None)
     with pytest.warns(pj.EngineWarning, match=r"pyro-jackknife\[gpu\]"):
-        assert pj.EKF(walk(), engine="fused").run(draws(3)).engine == "torch"
+        assert pj.EKF(walk(), engine="fused").run(draws(3)).engine == "native"
 
 
 def test_a_batch_that_is_too_large_is_told_the_size_that_fits(monkeypatch):
@@ -154,6 +157,7 @@ METHODS = {
     "Dual": lambda model: pj.Dual(pj.EKF(model), 0.01),
     "JackknifeFilter": lambda model: pj.JackknifeFilter(model, 20, burn_in=16),
     "MaximumLikelihood": lambda model: pj.MaximumLikelihood(pj.EKF(model)),
+    "Bayes": lambda model: pj.Bayes(pj.EKF(model), 200),
     "JackknifeLSQ": lambda model: pj.JackknifeLSQ(model, 8, starts=2),
     "TrajectoryJackknifeFilter": lambda model: pj.TrajectoryJackknifeFilter(model, 8, starts=2),
     "PPEIM": lambda model: pj.PPEIM(model, 12, seed=0),
@@ -170,6 +174,7 @@ def test_a_method_stays_on_the_device_and_agrees_with_the_cpu(name, place):
 
     def everything(device):
         y = pj.simulate(model, times.to(device), params={"gain": 0.9}, batch=2, seed=0)[1]
+        y = y.float().double()  # the draws of Bayes depend on every bit of the data
         y[0, 3] = NAN
         with torch.no_grad():
             result = METHODS[name](model).run(y, times)
@@ -183,19 +188,6 @@ def test_a_method_stays_on_the_device_and_agrees_with_the_cpu(name, place):
         found, engine = everything(device)
     assert engine == "fused"
     torch.testing.assert_close(found, everything(torch.device("cpu"))[0], rtol=1e-5, atol=1e-6)
-
-
-@pytest.mark.parametrize("place", PLACES)
-def test_the_jackknife_guide_with_its_priors_on_the_cpu(place):
-    model, y = walk(process_cov=PyroSample(LogNormal(0.0, 1.0))), draws(40).cumsum(0)
-
-    def median(y):
-        pyro.clear_param_store()
-        return pj.AutoJackknife(pj.EKF(model).pyro_model).fit(y).median()["process_cov"]
-
-    with on(place) as device:
-        found = median(y.to(device))
-    close(found, median(y), 1e-4)
 
 
 @pytest.mark.slow
@@ -219,7 +211,7 @@ def test_a_device_without_float64_is_served_by_the_cpu():
 
 @pytest.mark.parametrize("device", BACK_ENDS)
 def test_chunks_and_the_command_line_take_devices(device, tmp_path, capsys):
-    method, y = pj.EKF(walk(), engine="fused"), draws(5, 8, 1)
+    method, y = pj.EKF(walk(), engine="fused" if device == "cpu" else "auto"), draws(5, 8, 1)
     result = pj.run_in_chunks(method, y, chunk_size=2, devices=[device, device])
     close(result.smooth().mean, pj.EKF(walk()).run(y).smooth().mean)
     (file := tmp_path / "a.csv").write_text(

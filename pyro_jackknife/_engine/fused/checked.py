@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._errors import UnsupportedError
+from ..._errors import EngineWarning, UnsupportedError, warn
 from ..._ops.internals import TRANSFORMS
-from ..targets import TIMED, Groups, Program
+from ..targets import SMALL_STEP, TIMED, Groups, Program
 from .device import backend_of
 
 _ROWS = 3
@@ -55,9 +55,19 @@ def launch_fused(
 
     key = (device, *[(group, *members) for group, members in groups.items()])
     if key not in program.kernels:
+        operations = len(program.traced.graph.nodes)
+        if device.type != "cpu" and operations > SMALL_STEP:
+            warn(
+                f"Compiling a kernel of {operations:,} operations for {device}. That can take a "
+                "minute, once. On the CPU the run would start at once.",
+                EngineWarning,
+            )
         with TRANSFORMS:
-            kernel, steps = FusedKernel(program, device), min(size[1], _ROWS)
-            found, expected = _sample(groups, device), _sample(groups, "cpu")
+            kernel = FusedKernel(program, device)
+            steps = min(size[1], _ROWS)
+            found = _sample(groups, device)
+            expected = _sample(groups, "cpu")
+            kernel.run(_sample(groups, device), 2, steps)  # records it: the replay is what counts
             kernel.run(found, 2, steps)
             on_cpu(expected, 2, steps)
             program.kernels[key] = kernel if _agree(program, found, expected) else None

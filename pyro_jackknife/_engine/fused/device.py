@@ -3,6 +3,8 @@
 import ctypes
 import functools
 import importlib
+import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +18,8 @@ _BLOCK = 64
 """Lanes that one core takes at a time. Dr.Jit's 16,384 suit short kernels, and not whole scans."""
 _OLDEST_LLVM = 17
 """Earlier ones abort the process on the maximum of two doubles, as Dr.Jit writes it for x86."""
+_SPARE_BYTES = 2**29
+"""Of a device's memory, for the code of a kernel and the registers that its threads spill."""
 
 
 def backend_of(device: torch.device) -> ModuleType:
@@ -23,6 +27,9 @@ def backend_of(device: torch.device) -> ModuleType:
         raise UnsupportedError(
             f"there are no kernels for {device}", "Move the data to the CPU or to a CUDA device."
         )
+    if sys.platform == "linux" and torch.cuda.is_available():
+        # Dr.Jit looks for libcuda.so, which only a driver's development package has.
+        os.environ.setdefault("DRJIT_LIBCUDA_PATH", "libcuda.so.1")
     try:
         dr = importlib.import_module("drjit")
     except ImportError:
@@ -39,6 +46,20 @@ def backend_of(device: torch.device) -> ModuleType:
             "Install one, or name it in DRJIT_LIBLLVM_PATH. The default engine needs none.",
         )
     return importlib.import_module("drjit.cuda" if device.type == "cuda" else "drjit.llvm")
+
+
+def make_room(device: torch.device, lanes: int) -> None:
+    """Dr.Jit ends the process if the device is full, so what it will ask for is checked first."""
+    if device.type != "cuda":
+        return
+    needed = _SPARE_BYTES + 8 * lanes  # a lane's number takes 4, in a block of up to twice the size
+    if torch.cuda.mem_get_info(device)[0] < needed:
+        torch.cuda.empty_cache()
+        if (free := torch.cuda.mem_get_info(device)[0]) < needed:
+            raise MemoryError(
+                f"A kernel needs {needed / 1e9:.2g} GB of {device}, and {free / 1e9:.2g} GB are "
+                "free. Split the batch with run_in_chunks."
+            )
 
 
 @functools.cache

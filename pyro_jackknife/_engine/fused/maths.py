@@ -10,6 +10,7 @@ import drjit as dr
 
 from ..scalars.graph import ScalarGraph
 from ..tracing.nodes import COMPARISONS
+from ..tracing.rules import LIBRARY_CALLS
 
 Lanes: TypeAlias = Any
 """A Dr.Jit array, with one number for each lane."""
@@ -113,5 +114,9 @@ def evaluate(
                 varying = [type(values[a]) for a in args if graph.nodes[a][0] != "constant"]
                 kind = backend.Float64 if backend.Float64 in varying else varying[0]
             function = OPERATIONS.get(op) or getattr(dr, op)
-            values[node] = function(*condition, *[converted(v, kind) for v in operands])
+            if op in LIBRARY_CALLS:  # in float32, CUDA's own are good to as few as 11 bits
+                wide = function(*[converted(v, backend.Float64) for v in operands])
+                values[node] = converted(wide, kind)
+            else:
+                values[node] = function(*condition, *[converted(v, kind) for v in operands])
     return values

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..launch import Buffer
 from ..targets import TIMED, Groups, Program, buffers_of
-from .device import backend_of, in_order
+from .device import backend_of, in_order, make_room
 from .kernel import FusedScan
 from .maths import Lanes
 
@@ -28,10 +28,6 @@ _MOST_NUMBERS = 2**31
 def borrow(kind: type, tensor: Tensor) -> Lanes:
     """The same memory as a Dr.Jit array."""
     return kind(tensor)
-
-
-def lend(array: Lanes, device: torch.device) -> Tensor:
-    return array.torch()
 
 
 @functools.lru_cache(maxsize=256)
@@ -72,13 +68,16 @@ class FusedKernel:
         self.program, self.device, self.backend = program, device, backend_of(device)
         self.frozen, self.lock = dr.freeze(self._record(), auto_opaque=False), threading.Lock()
         self.buffers: tuple[Buffer, ...] = ()
+        self.target: Lanes = None
 
     def _record(self) -> Lanes:
-        def record(*arrays: Lanes) -> Lanes:
+        def record(lane: Lanes, table: Lanes, source: Lanes, target: Lanes) -> None:
+            # Dr.Jit copies an argument before it writes to it. But it knows arrays by their
+            # addresses, so a write to a second handle is recorded as one to the argument itself.
             traced, blocks, _ = self.program
-            scan = FusedScan(self.backend, traced, blocks, self.buffers, arrays)
-            scan.record()
-            return scan.target
+            arrays = (lane, table, source, self.target)
+            FusedScan(self.backend, traced, blocks, self.buffers, arrays).record()
+            dr.eval()
 
         return record
 
@@ -99,19 +98,24 @@ class FusedKernel:
                 f"{lanes * _MOST_NUMBERS // max(sizes)} fit: split the batch with run_in_chunks."
             )
         source = torch.empty(sizes[2], dtype=torch.float64, device=self.device)
+        target = torch.empty(sizes[3], dtype=torch.float64, device=self.device)
+        make_room(self.device, lanes)
         for v, offset in zip(sides[0], offsets[0], strict=False):
             _lane_last(source, offset, v).copy_(v)
         backend, entries = self.backend, entries + [0] * (sizes[1] - len(entries))
         # Fast maths would fold zero times infinity, and so hide a breakdown.
         with self.lock, dr.scoped_set_flag(dr.JitFlag.FastMath, False):
             self.buffers = self.buffers or buffers_of(read | written)
-            target = self.frozen(
+            self.target = borrow(backend.Float64, target)
+            self.frozen(
                 _counting(backend, self.device, sizes[0]),
                 _table(backend, self.device, tuple(entries)),
                 borrow(backend.Float64, source),
-                dr.empty(backend.Float64, sizes[3]),
+                borrow(backend.Float64, target),
             )
-        target = lend(target, self.device)
+            self.target = None
+            if backend.__name__ == "drjit.llvm":  # a device's stream keeps the order by itself
+                dr.sync_thread()
         for v, offset in zip(sides[1], offsets[1], strict=False):
             v.copy_(_lane_last(target, offset, v))
 

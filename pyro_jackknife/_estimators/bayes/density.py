@@ -1,9 +1,10 @@
 """Prior times likelihood, posed once and then called on many draws of each series.
 
-Only values are computed. Each draw is a lane, and a filter that has a step reads one copy of each
-series' data for all its lanes.
+Only values are computed. Each draw is a lane, and all the lanes of a series read one copy of its
+data.
 """
 
+import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,10 +12,11 @@ import torch
 from torch import Tensor
 
 from ..._data.rows import Row
+from ..._driver.keep import widening
 from ..._driver.problem import Problem
 from ..._filters.base import Filter
 from ..._fitting.derivatives import At, DifferentiatedFilter
-from ..._integrate.loop import Carry, first_carry
+from ..._integrate.loop import PATIENCE, Carry, first_carry
 from ..._integrate.switching import Effort
 from ..._model.layout import Auxiliary
 from ..._model.system import Parameters
@@ -82,14 +84,16 @@ class Posed:
                 lambda v: v.expand(len(series)).repeat_interleave(count), effort.stiff
             )
             step = self.filter._step(problem.system)
-            effort = effort._replace(stiff=stiff)
+            effort = effort._replace(stiff=stiff, final=self._never_switches)
             carry = problem.scan(step, carry, rows, known.given(values), lanes, effort).carry
             total = carry.log_likelihood
             fault = carry.fault
             tries = carry.most_tries
         else:
-            whole = replace(problem, rows=self.rows, grid=problem.grid._replace(own=self._own))
-            wide = whole.lanes(series.repeat_interleave(count), keys.flatten())
+            grid = problem.grid._replace(own=self._own)
+            own = replace(problem, p=known, rows=rows, grid=grid, scoring=True)
+            places = torch.arange(lanes, device=series.device) // count
+            wide = own.lanes(places, keys.flatten())
             if effort.budget is not None and effort.stiff is None:
                 wide.budget = effort.budget.double().expand(len(series)).repeat_interleave(count)
             found = self.filter._solve(wide.fixing(values), frozenset())
@@ -107,6 +111,12 @@ class Posed:
             return torch.zeros_like(scores.tries[:, 0], dtype=torch.bool)
         return (scores.tries > 0.8 * self.effort.budget[:, None]).double().mean(1) > 0.01
 
+    @functools.cached_property
+    def _never_switches(self) -> bool:
+        """Whether every draw is cut off before the stiff solver would be asked."""
+        budget = self.effort.budget
+        return budget is not None and bool(budget.max() < PATIENCE - 1)
+
     @property
     def _own(self) -> Tensor | None:
         """Which rows are the data's, if that is known: it lets particles skip the others."""
@@ -116,8 +126,9 @@ class Posed:
         """At coordinates `(series, count, p)`. Each has a random key, for a sampled filter."""
         system = self.problem.system
         each = max(self.filter._samples, system.n + 8) * (system.n + len(system.observed))
-        lanes = max(AT_ONCE // each, 1)
-        rows = max(lanes // psi.shape[1], 1)
+        lanes = max(AT_ONCE * widening(psi.device) // each, 1)
+        # A sampled filter takes rows for each draw, unless all its draws are of one series.
+        rows = 1 if self.filter._samples else max(lanes // psi.shape[1], 1)
         blocks = []
         for part, which, streams in zip(*(v.split(rows) for v in (psi, series, keys)), strict=True):
             pieces = zip(part.split(lanes, 1), streams.split(lanes, 1), strict=True)

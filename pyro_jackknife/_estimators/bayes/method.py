@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._arguments import Names, check_count
 from ..._data.rows import Row
 from ..._driver.algorithm import Algorithm
+from ..._driver.keep import widening
 from ..._driver.outcome import Outcome
 from ..._driver.problem import Problem
 from ..._filters.base import Filter
@@ -203,7 +204,8 @@ class Bayes(SharingEstimator):
             return joined.total(scores.log_likelihood + scores.log_priors @ shares)
 
         found = []
-        for block in problem.everyone[: len(keys)].split(max(_POINTS // self.draws, 1)):
+        points = _POINTS * widening(problem.device)
+        for block in problem.everyone[: len(keys)].split(max(points // self.draws, 1)):
             sampler = Sampler(functools.partial(log_density, block), self._tuning)
             found.append(
                 sampler.sample(Students(*(v[block] for v in start)), keys[block], self.draws)
