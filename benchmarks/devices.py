@@ -24,12 +24,12 @@ import pyro_jackknife as pj
 from .timing import once, seconds
 
 ROWS = 100
-START = 0.05
+START = 0.2
 START_COV = 1e-4
 PRIORS = {
-    "rate": (math.log(0.12), 0.3),
+    "rate": (math.log(0.08), 0.3),
     "capacity": (0.0, 0.3),
-    "process_cov": (math.log(1e-4), 0.5),
+    "process_cov": (math.log(5e-5), 0.5),
     "observation_cov": (math.log(4e-4), 0.5),
 }
 """The mean and the standard deviation of each logarithm."""
@@ -64,12 +64,8 @@ def parameters(count):
     }
 
 
-def as_params(values):
-    return {k: v[..., None, None] if k.endswith("_cov") else v for k, v in values.items()}
-
-
 def curves(count):
-    return pj.simulate(Growth(), torch.arange(ROWS), params=as_params(parameters(count)), seed=0)[1]
+    return pj.simulate(Growth(), torch.arange(ROWS), params=parameters(count), seed=0)[1]
 
 
 def draws_and_curves(lanes):
@@ -83,7 +79,7 @@ def draws_and_curves(lanes):
 
 def likelihood(lanes, place, engine):
     values, y = draws_and_curves(lanes)
-    params = {k: v.to(place) for k, v in as_params(values).items()}
+    params = {k: v.to(place) for k, v in values.items()}
     y = y[:, None].to(place)
     method = pj.EKF(Growth(), engine=engine, on_failure="ignore")
     return lambda: method.run(y, params=params, keep="none").log_likelihood[0].median().item()
@@ -103,7 +99,7 @@ def jackknife(count, place, engine):
 
 def particles(count, place, engine):
     y = curves(count).to(place)
-    params = {k: v.to(place) for k, v in as_params(parameters(count)).items()}
+    params = {k: v.to(place) for k, v in parameters(count).items()}
     method = pj.BranchingFilter(Growth(), PARTICLES, seed=0, engine=engine, on_failure="ignore")
     return lambda: method.run(y, params=params, keep="none").log_likelihood[0].item()
 

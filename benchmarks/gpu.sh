@@ -20,7 +20,7 @@ if [ "$device" = cuda ]; then
     $python -c "import torch; assert torch.cuda.is_available(), 'torch finds no CUDA device'" || exit
     chosen=(-m gpu)
 else
-    chosen=(-k "cpu and not stand-in")
+    chosen=(-k "cpu and not stand-in and not cuda")
 fi
 failed=0
 if [ "$part" != race ]; then

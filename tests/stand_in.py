@@ -8,7 +8,11 @@ from unittest.mock import patch
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._python_dispatch import (
+    TorchDispatchMode,
+    _disable_current_modes,
+    return_and_correct_aliasing,
+)
 from torch.utils._pytree import tree_leaves, tree_map
 
 from pyro_jackknife import _arguments
@@ -83,6 +87,8 @@ class _Dispatch(TorchDispatchMode):
         kwargs |= {"device": CPU} if kwargs.get("device") else {}
         inner, options = tree_map(lambda v: getattr(v, "held", v), (args, kwargs))
         result = func(*inner, **options)
+        if torch.Tag.inplace_view in func.tags:  # such as squeeze_, which changes the shape
+            return return_and_correct_aliasing(func, args, kwargs, args[0])
         if func._schema.is_mutable:
             return args[0]
 

@@ -17,14 +17,16 @@ class Events:
 
     `times` is `(E,)` or `(*batch, E)`, in any order and padded with NaN. `values` is `(..., E, k)`;
     or, with no more axes than `times`, one value for each event. At a tied time the reading comes
-    first, unless `first` is true, for all events or for each. Tied events keep their order. By
-    default the initial distribution holds at the first reading or event, whichever is earlier.
+    first, unless `first` is true, for all events or for each. Such an event still comes `after` so
+    many of the tied rows, as a dose does between a trough and a peak. Tied events keep their order.
+    By default the initial distribution holds at the first reading or event, whichever is earlier.
     Events after the last reading wait for a forecast, or for the next rows of a stream.
     """
 
     times: Times
     values: Numbers
     first: bool | Numbers = False
+    after: int | Numbers = 0
 
 
 class EventTable(NamedTuple):
@@ -33,7 +35,7 @@ class EventTable(NamedTuple):
     times: Tensor
     values: Tensor
     first: Tensor
-    """For each event, 1 if it comes before a reading at the same time."""
+    """For each event, 1 / (1 + the rows at its time that it follows): 0 if it follows them all."""
 
 
 def read_events(events: object, numbers: Callable[[str, object], Tensor]) -> EventTable:
@@ -63,9 +65,13 @@ def read_events(events: object, numbers: Callable[[str, object], Tensor]) -> Eve
     if not shape[-1]:
         times, values = times.new_full((1,), torch.nan), values.new_ones(1, values.shape[-1])
     first = numbers("events.first", events.first)
-    if first.dim() and first.shape != times.shape:
-        raise ValueError("`events.first` must be true, false, or have the shape of the times.")
-    return EventTable(times, values, (first > 0).to(times.dtype).expand_as(times))
+    after = numbers("events.after", events.after)
+    if any(v.dim() and v.shape != times.shape for v in (first, after)) or (after < 0).any():
+        raise ValueError(
+            "`events.first` must be true or false, and `events.after` a count: each for all the "
+            "events, or in the shape of their times."
+        )
+    return EventTable(times, values, (1 / (1 + after)).where(first > 0, 0.0).expand_as(times))
 
 
 def only(events: EventTable, wanted: Tensor) -> EventTable:

@@ -81,7 +81,9 @@ def with_events(line: Timeline, events: EventTable) -> tuple[Timeline, EventTabl
     events, later = only(events, due), only(events, ~due & ~events.times.isnan())
     count, length = events.times.shape[1], line.times.shape[1]
     times = join(line.times, events.times.detach())
-    rank = for_each(join(torch.zeros_like(line.times), 1 - 2 * events.first), len(times))
+    rising = line.times.nan_to_num(torch.inf).contiguous()
+    tied_before = torch.arange(length, device=times.device) - torch.searchsorted(rising, rising)
+    rank = for_each(join(tied_before.to(times), 1 / events.first - 1.5), len(times))
     order = rank.argsort(dim=1, stable=True)
     merged, second = times.gather(1, order).sort(dim=1, stable=True)
     own, places = order.gather(1, second).argsort(1).split([length, count], 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .dates import as_dates, index_times, is_dated
 
-WELL = re.compile(r"([A-P])(0?[1-9]|1\d|2[0-4])")
+WELL = re.compile(r"([A-P])(0?[1-9]|1\d|2[0-4])", re.I)
 """The name of a well on a plate: its row, and its column."""
 
 

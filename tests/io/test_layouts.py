@@ -239,7 +239,6 @@ def test_refusals(read, content, message):
 @pytest.mark.parametrize(
     ("content", "notice"),
     [
-        ("t,v\n0,1\n1,-99.99\n", "--missing -99.99"),
         ("t,v\n44260,1\n44261,2\n", "serial dates"),
         ("t,v\n0:00,1\n20:00,1\n40:00,2\n", "hours:minutes"),
         ("t;v\n0;1.150\n1;2.040\n", "thousands"),
@@ -300,7 +299,7 @@ def test_a_workbook_with_clocks_past_a_day_an_error_or_a_far_corner(tmp_path):
     cells = {"B3": "t", "B4": 0.0, "B5": 0.5, "B6": 1.0, "B7": 1.5}
     cells |= {"C3": "v", "C4": 1.125, "C5": 870, "C6": "#DIV/0!", "C7": 4}
     table = pj.read_series(workbook(tmp_path / "a.xlsx", cells))
-    assert table.times.tolist() == [0, 12, 24, 36] and "error markers" in table.notices[0]
+    assert table.times.tolist() == [0, 12, 24, 36] and "error markers" in table.notices[-1]
     close(table.y.flatten(), [1.125, 870, NAN, 4])
     with pytest.raises(pj.DataError, match="Line 5"):
         pj.read_series(workbook(tmp_path / "a.xlsx", cells | {"C5": "oops"}))

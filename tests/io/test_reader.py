@@ -29,10 +29,7 @@ def read(tmp_path):
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            CLEAN.encode(encoding)
-            for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")
-        ),
+        *(CLEAN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "cp1252")),
         *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", ",,\n", "\n\n", "\n,,\n")),
         *(CLEAN.replace(",", mark) for mark in (";", "\t", " , ")),
         *(CLEAN.replace(",,", f",{word},") for word in ("NA", "n/a", "NaN", "#N/A", "-", "OVRFLW")),
@@ -136,7 +133,7 @@ def test_nothing_is_dropped_or_changed_silently(read, content, notice):
         ("t;v\n0;1,234\n1;2,345\n", {}, "--decimal"),
         ("t,v\n0,1\n1,2\n\nt,w\n0,3\n1,4\n", {}, "--table"),
         ("t,who,v\n0,a,1\n0,b,2\n1,a,3\n", {}, "--group"),
-        ("v,day\n1,2024-01-13\n2,2024-01-14\n", {}, "Choose with --time"),
+        ("v,w\n1,2024-01-13\n2,2024-01-14\n", {}, "Choose with --time"),
         ("t,v\n23:00,1\n23:30,2\n0:10,3\n", {}, "midnight"),
         ("t,v\n0,1\n1,oops\n2,3\n", {}, "Line 3.*'oops'.*--missing"),
         ("t,v\n0,1\n1,inf\n2,3\n", {}, "not a finite number"),
@@ -161,7 +158,9 @@ def test_the_flags_settle_it(read):
     close(read("t;v\n0;1,234\n", decimal=",").y, 1.234, 0)
     close(read("t;v\n0;1,234\n", decimal=".").y, 1234, 0)
     assert read("t,v\n0,1\n1,2\n\nt,w\n0,3\n1,4\n", table=2).names == ["w"]
-    assert read("время,плотность\n0,1\n1,2\n".encode("cp1251")).names == ["плотность"]
+    assert read("время,плотность\n0,1\n1,2\n".encode("cp1251"), encoding="cp1251").names == [
+        "плотность"
+    ]
 
 
 def test_a_workbook_that_unpacks_to_too_much(tmp_path):

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..._data.labels import WELL
 from ..._errors import DataError
 from .cells import Grid
 from .layout import Block, Layout, chosen, distinct, title_of
-from .times import CYCLE_NAME, TIME_NAME
-from .values import DATE, DURATION, NUMBER, Column, Spelling, is_blank, is_value
+from .times import CYCLE_NAME, TIME_NAME, TIMELY
+from .values import DATE, DURATION, FLAGGED, NUMBER, Column, Spelling, is_blank, is_value
 
 _LABELS = 16
 """The most columns that may come before the times."""
@@ -17,7 +18,6 @@ _PREAMBLE = 200
 """The most lines that may come before a table."""
 _LABELLED = re.compile(r"(?:(?:x|t|yr|year|time|day|week|cycle)[ _=]*)?(.*?)(?: \[.*\])?", re.I)
 _TOTAL = re.compile(r"(?:grand )?total|sum|mean|average", re.I)
-_TIMELY = re.compile(rf"{TIME_NAME.pattern}|(?:t|hours?|days?|dates?|years?|min|sec)\b.*", re.I)
 
 
 def _time(cell: str) -> str:
@@ -43,14 +43,16 @@ def _run_of_times(row: list[str], least: int) -> range | None:
             steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
         except ValueError:
             return None
-        if not ((steps > 0).all() or (steps == -1).all()):
+        if not ((steps > 0).all() or (steps < 0).all()):
             return None
     return range(start, end)
 
 
 def _is_series(row: list[str], times: range) -> bool:
     cells = row[times.start : times.stop][:40]
-    kinds = [bool(NUMBER.fullmatch(cell)) or is_blank(cell) for cell in cells]
+    kinds = [
+        bool(NUMBER.fullmatch(cell) or FLAGGED.fullmatch(cell)) or is_blank(cell) for cell in cells
+    ]
     return any(row[: times.start]) and 2 * sum(kinds) > len(kinds)
 
 
@@ -62,7 +64,7 @@ def _goes_down(row: list[str], times: range, below: list[list[str]]) -> bool:
     """Whether these are the names of columns that happen to be numbers, such as doses."""
     labels = [[cells[c] for cells in below[:20]] for c in range(times.start)]
     valued = [2 * sum(map(is_value, cells)) > len(cells) for cells in labels]
-    if any(v and _TIMELY.fullmatch(name) for v, name in zip(valued, row, strict=False)):
+    if any(v and TIMELY.fullmatch(name) for v, name in zip(valued, row, strict=False)):
         return True
     worded = any(any(cells) and not v for v, cells in zip(valued, labels, strict=True))
     first = _time(row[times.start])
@@ -79,7 +81,9 @@ def _series_under(grid: Grid, lines: list[int], header: list[str], times: range)
         if row == header or not _is_series(row, times) or parted and not any(row[times.start :]):
             break
         rows.append(line)
-    while rows and times.start > 1 and not any(grid[rows[-1]][1:]):
+    while rows and not WELL.fullmatch((last := grid[rows[-1]])[0]):
+        if any(last[2:]) or last[1] and not last[0].endswith(":"):
+            break
         rows.pop()
     if len(rows) > 1 and _TOTAL.fullmatch(grid[rows[-1]][0]):
         rows.pop()
@@ -124,11 +128,11 @@ def find_across(
     return Layout(top, rows, times.start, True) if rows else None
 
 
-def _series_names(labels: list[Column], group: Column | None, notices: list[str]) -> list[str]:
+def _series_names(labels: list[Column], groups: list[Column], notices: list[str]) -> list[str]:
     """From the first column that tells the rows apart, or else from all that hold words."""
     worded = [c for c in labels if c.filled and not c.mostly(NUMBER)] or labels[:1]
     alone = [c for c in worded if len(set(c.text) - {""}) == len(c.cells)]
-    parts = zip(*(c.text for c in ([group] if group else alone[:1] or worded)), strict=True)
+    parts = zip(*(c.text for c in groups or alone[:1] or worded), strict=True)
     names = [" / ".join(" ".join(cell.split()) for cell in cells if cell) for cells in parts]
     return distinct(
         [name or f"line {k}" for name, k in zip(names, labels[0].lines, strict=True)], notices
@@ -139,11 +143,11 @@ def turned(
     table: dict[str, Column],
     header: list[str],
     layout: Layout,
-    group: Column | None,
+    groups: list[Column],
     spelling: Spelling,
     missing: Sequence[object],
-) -> dict[str, Column]:
-    """The same table with time running down."""
+) -> tuple[dict[str, Column], dict[str, dict[str, str]]]:
+    """The same table with time running down; and each label of each series."""
     columns = list(table.values())
     first = next(i for i, c in enumerate(columns) if c.name.startswith(header[layout.anchor]) and i)
     timed = [c for c in columns[first:] if is_value(_time(c.name))]
@@ -151,7 +155,7 @@ def turned(
         spelling.notices.append(f"Not read, since they are not times: the columns {unread[:10]}.")
     if not timed:
         raise DataError(f"Line {layout.header} holds no times. Give --header-line.")
-    names = _series_names(columns[:first], group, spelling.notices)
+    names = _series_names(columns[:first], groups, spelling.notices)
     values = np.stack([spelling.numbers(column, missing) for column in timed], 1)
     title = next(filter(TIME_NAME.fullmatch, header[: layout.anchor]), "time")
     word = re.match(r"(day|week|year)", timed[0].name, re.I)
@@ -159,4 +163,5 @@ def turned(
     cells = [np.array([_time(c.name) for c in timed], object), *values]
     lines, labels = np.full(len(timed), layout.header), distinct([title, *names], [])
     spelling.notices.append("Time runs across the columns, so each row is read as a series.")
-    return {name: Column(name, v, lines) for name, v in zip(labels, cells, strict=True)}
+    down = {name: Column(name, v, lines) for name, v in zip(labels, cells, strict=True)}
+    return down, {c.name: dict(zip(labels[1:], c.text, strict=True)) for c in columns[:first]}

@@ -2,12 +2,13 @@
 
 import datetime
 import functools
+import math
 import re
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -33,8 +34,8 @@ def _refusing(kind: str) -> Iterator[None]:
 @functools.lru_cache(4096, typed=True)  # equal cells then share one string
 def _text(value: Any) -> str:
     if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+        minutes, seconds = divmod(abs(round(value.total_seconds(), 3)), 60)
+        return "-" * (value.days < 0) + f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     if isinstance(value, float) and np.isfinite(value):
@@ -44,34 +45,50 @@ def _text(value: Any) -> str:
     return "" if value is None or value != value else " ".join(str(value).split())
 
 
-def _column_number(letters: bytes) -> int:
-    return functools.reduce(lambda number, letter: 26 * number + letter - 64, letters, 0)
+def _xlsx_corner(stream: IO[bytes]) -> tuple[int, int]:
+    rows = columns = 0
+    while part := stream.read(2**22) + stream.readline(2**10):
+        if filled := re.findall(rb' r="([A-Z]+)(\d+)"[^>/]*>', part):
+            letters, numbers = map(set, zip(*filled, strict=True))
+            rows = max(rows, *map(int, numbers))
+            widest = max(letters, key=lambda v: (len(v), v))
+            columns = max(columns, functools.reduce(lambda n, v: 26 * n + v - 64, widest, 0))
+    return rows, columns
 
 
-def _survey(path: Path, limits: Limits) -> int:
-    """Refuse a sheet whose far corner would exhaust the memory. Returns the cells with errors."""
-    errors = 0
+def _ods_corner(stream: IO[bytes]) -> tuple[int, int]:
+    """Its rows and cells have no addresses, but say how often they are repeated."""
+    row = column = rows = columns = 0
+    for kind, rest in re.findall(rb"<table:(table(?:-row|-cell)?)\b(?!-)([^>]*)>", stream.read()):
+        count = int(found[1]) if (found := re.search(rb'-repeated="(\d+)"', rest)) else 1
+        row = 0 if kind == b"table" else row + count * (kind == b"table-row")
+        column = column + count if kind == b"table-cell" else 0
+        if column and b"value-type" in rest:
+            rows = max(rows, row)
+            columns = max(columns, column)
+    return rows, columns
+
+
+def _survey(path: Path, limits: Limits) -> None:
+    """Refuse a sheet whose far corner would exhaust the memory."""
     with zipfile.ZipFile(path) as archive:
         limits.check_unpacked(sum(member.file_size for member in archive.infolist()))
-        for name in [n for n in archive.namelist() if re.search(r"worksheets/[^/]*\.xml$", n)]:
-            rows, columns = 0, 0
-            with archive.open(name) as stream:
-                while part := stream.read(2**22) + stream.readline(2**10):
-                    errors += part.count(b' t="e"')
-                    if filled := re.findall(rb' r="([A-Z]+)(\d+)"[^>/]*>', part):
-                        letters, numbers = map(set, zip(*filled, strict=True))
-                        rows = max(rows, *map(int, numbers))
-                        columns = max(columns, *map(_column_number, letters))
-            limits.check_unpacked(_CELL_BYTES * rows * columns)
-    return errors
+        for name in archive.namelist():
+            if re.search(r"worksheets/[^/]*\.xml$|^content\.xml$", name):
+                corner = _ods_corner if name == "content.xml" else _xlsx_corner
+                with archive.open(name) as stream:
+                    limits.check_unpacked(_CELL_BYTES * math.prod(corner(stream)))
 
 
 class Workbook(Source):
-    def __init__(self, path: Path, sheet: str | None, limits: Limits, notices: list[str]) -> None:
+    hides_errors = True
+
+    def __init__(self, path: Path, sheet: str | None, limits: Limits) -> None:
         from python_calamine import CalamineWorkbook
 
         with _refusing("workbook"), path.open("rb") as stream:
-            errors = _survey(path, limits) if stream.read(2) == b"PK" else 0
+            if stream.read(2) == b"PK":
+                _survey(path, limits)
             stream.seek(0)
             book = CalamineWorkbook.from_filelike(stream)
             names = [n for n in book.sheet_names if n.casefold() == (sheet or n).casefold()]
@@ -86,8 +103,6 @@ class Workbook(Source):
             rows = enumerate(page.iter_rows() if page.height else (), 1)
             found = {k: cells for k, row in rows if any(cells := list(map(_text, row)))}
         self.rows = squared(found, limits)
-        if errors:
-            notices.append(f"The workbook has {errors} error markers, which are read as missing.")
 
     def grid(self) -> Grid:
         return self.rows

@@ -43,6 +43,8 @@ class Source:
 
     mark = ","
     """What separates its cells. Any other than a comma leaves room for a decimal comma."""
+    hides_errors = False
+    """Whether a cell that seems empty may hold an error, or a formula with no stored value."""
 
     def grid(self) -> Grid:
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """Find the table in a grid of cells: its header, its rows, and what surrounds them."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..._errors import DataError
 from .cells import Grid
+from .doses import commented_records
 from .values import Column, is_blank, is_comment, is_filled, is_value
 
 _UNIT = re.compile(
@@ -131,6 +133,16 @@ def title_of(grid: Grid, above: list[int]) -> str:
     return next((cell for line in above[-2:-1] for cell in grid[line] if cell), "")
 
 
+def _format_lines(grid: Grid) -> list[int]:
+    """Under its names, a gauge's RDB file gives each column's width and type, as in 15s or 14n."""
+    pairs = itertools.pairwise(itertools.islice(grid.items(), 100))
+    return [
+        line
+        for (_, names), (line, row) in pairs
+        if all(re.fullmatch(r"\d+[sdn]", cell) for cell in row) and not any(map(is_value, names))
+    ]
+
+
 def find_down(
     grid: Grid, wanted: Sequence[str], table: int | str | None, header: int | None
 ) -> Layout:
@@ -139,6 +151,8 @@ def find_down(
         (k for k, row in grid.items() if not is_comment(row[0]) and any(map(is_value, row))), 0
     )
     body = {k: row for k, row in grid.items() if k > (header or 0) and not is_comment(row[0])}
+    for line in [*_format_lines(body), *commented_records(body)]:
+        del body[line]
     valued, anchor = _valued(body)
     blocks = _blocks(body, valued, anchor)
     blocks[0].above.extend(k for k in grid if k < first and k not in body)

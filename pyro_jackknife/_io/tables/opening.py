@@ -14,7 +14,7 @@ from .binary import Parquet, Workbook
 from .cells import Grid, Limits, Source
 from .layout import LOOKED_AT, Layout, find_down, named_columns, skipped_notice
 from .plates import from_blocks
-from .text import Text
+from .text import Text, decoded
 from .values import (
     NUMBER,
     Column,
@@ -45,10 +45,10 @@ def open_file(
     with path.open("rb") as stream:
         start = stream.read(4)
     if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        return Workbook(path, sheet, limits, notices)
+        return Workbook(path, sheet, limits)
     if start == b"PAR1":
         return Parquet(path, limits)
-    return Text(path.read_bytes(), encoding, separator, limits)
+    return Text(decoded(path.read_bytes(), encoding, notices), separator, limits)
 
 
 class Found(NamedTuple):
@@ -63,7 +63,7 @@ class Finder:
     source: Source
     wanted: Sequence[str]
     """Names that the header should hold."""
-    group: str | None
+    groups: Sequence[str]
     table: int | str | None
     header: int | None
     across: bool | None
@@ -88,9 +88,7 @@ class Finder:
     def _spelling(self, table: dict[str, Column], proven: set[str]) -> Spelling:
         some = [c.only(np.s_[:: len(c.cells) // 100 + 1]) for c in table.values() if not c.parsed]
         shapes = {k for c in some if c.mostly(NUMBER) for k in table[c.name].filled}
-        return Spelling(
-            self.decimal, proven | decimal_marks(shapes), self.source.mark, self.notices
-        )
+        return Spelling(self.decimal, proven | decimal_marks(shapes), self.source, self.notices)
 
     def _found(
         self,
@@ -126,7 +124,7 @@ class Finder:
             c
             for c, own in enumerate(shapes)
             if all(NUMBER.fullmatch(shape) or is_blank(shape) for shape in own)
-            and names[c].casefold() != str(self.group).casefold()
+            and names[c].casefold() not in [str(name).casefold() for name in self.groups]
             and not (layout.across and c < layout.anchor)
         }
         proven = decimal_marks({shape for c in numeric for shape in shapes[c]})

@@ -24,15 +24,16 @@ _ONE_TIME = re.compile(rf"{_STAMP}|(?:{DURATION.pattern})(?![a-z])", re.I)
 
 def ambient(names: list[str]) -> list[str]:
     """The columns of a plate reader's export that describe the machine, and not a well."""
-    wells = [well for name in names if (well := _NAMED_WELL.search(name)) and well[0] not in _GASES]
+    found = filter(None, map(_NAMED_WELL.search, map(str.upper, names)))
+    wells = [well for well in found if well[0] not in _GASES]
     if not wells:
         return [name for name in names if re.fullmatch(r"T° ?\d+", name)]
     if any(well[1] >= "O" for well in wells):  # the plate has a row O, so O2 is a well, unless in %
-        names = [name for name in names if not re.match(r"O2\b(?!.*%)", name)]
+        names = [name for name in names if not re.match(r"O2\b(?!.*%)", name, re.I)]
     return [name for name in names if _AMBIENT.fullmatch(name) or CYCLE_NAME.fullmatch(name)]
 
 
-def _wells(row: list[str]) -> range | None:
+def numbered_wells(row: list[str]) -> range | None:
     """The cells that number a plate's columns."""
     start = next((c for c, cell in enumerate(row[:4]) if cell in ("1", "01")), len(row))
     count = next((k for k, cell in enumerate([*row[start:], ""]) if cell.lstrip("0") != str(k + 1)))
@@ -53,7 +54,9 @@ def _lettered(grid: Grid, wells: range) -> list[list[int]]:
 
 def _blocks(grid: Grid) -> tuple[list[list[int]], range]:
     """The lines of each plate, and the columns of its wells."""
-    numbered = [(k, v) for k, row in itertools.islice(grid.items(), 200) if (v := _wells(row))]
+    numbered = [
+        (k, v) for k, row in itertools.islice(grid.items(), 200) if (v := numbered_wells(row))
+    ]
     top, wells = numbered[0] if numbered else (0, range(1, 13))
     found, (first, *_) = _lettered(grid, wells), grid.values()
     if not numbered:  # then only a whole plate of 96 wells is taken for one
@@ -91,7 +94,9 @@ def _block_times(grid: Grid, blocks: list[list[int]], wells: range) -> tuple[str
             grid[k] for k in range(max(previous + 1, block[0] - 12), block[0] + 1) if k in grid
         ]
         outside = [
-            row[: wells.start] + row[wells.stop :] if _wells(row) or row is around[-1] else row
+            row[: wells.start] + row[wells.stop :]
+            if numbered_wells(row) or row is around[-1]
+            else row
             for row in reversed(around)
         ]
         clues.append(_clues(outside))

@@ -1,8 +1,6 @@
 """Read time series from a table, as people really save them."""
 
 import os
-import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,11 +11,13 @@ import torch
 from torch import Tensor
 
 from ..._data.dates import TIME_UNITS
-from ..._data.events import Events
+from ..._data.events import Events, snapped
 from ..._errors import DataError, DataWarning, warn
 from . import doses
 from .across import turned
 from .cells import Limits
+from .groups import check_repeats, constant_in, grouped, plain
+from .labels import read_labels
 from .opening import Finder, open_file
 from .plates import ambient
 from .times import calendar_parts, read_times, time_columns, unit_named
@@ -46,38 +46,24 @@ class SeriesTable:
     """The doses of a dosing table."""
     covariates: dict[str, Tensor] = field(default_factory=dict)
     """By column, `(series,)`."""
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    """What describes each series: the columns that are constant in it, and the file `labels`."""
+    columns: list[str] = field(default_factory=list)
+    """Those that the readings come from."""
 
 
 def _listed(names: str | Sequence[Any] | None) -> list[Any]:
     return [] if names is None else list(names) if isinstance(names, list | tuple) else [names]
 
 
-def _plain(name: str) -> str:
-    """Names that look alike are alike, whatever their spaces and however accents are encoded."""
-    return " ".join(unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]", "", name)).split())
-
-
 def _find(table: dict[str, Column], name: str, flag: str) -> str:
     if name in table:
         return name
-    found = [c for c in table if _plain(c.lstrip("#")).casefold() == _plain(str(name)).casefold()]
+    found = [c for c in table if plain(c.lstrip("#")).casefold() == plain(str(name)).casefold()]
     if len(found) != 1:
         shown = ", ".join(map(repr, list(table)[:20])) + ", ..." * (len(table) > 20)
         raise DataError(f"{flag}: there is no single column {name!r}. The columns are {shown}.")
     return found[0]
-
-
-def _groups(column: Column) -> tuple[np.ndarray, list[str]]:
-    import pandas as pd
-
-    codes, labels = pd.factorize(column.text)
-    merged, names = pd.factorize(np.array([_plain(label) for label in labels], object))
-    if "" in names:
-        line = column.lines[np.argmax(names[merged[codes]] == "")]
-        raise DataError(
-            f"Line {line} has no name in column {column.name!r}. Give it one, or delete the line."
-        )
-    return merged[codes], list(names)
 
 
 def _padded(codes: np.ndarray, count: int, order: np.ndarray, values: np.ndarray) -> Tensor:
@@ -98,13 +84,20 @@ def _padded(codes: np.ndarray, count: int, order: np.ndarray, values: np.ndarray
 
 
 def _events(dosing: doses.Dosing, codes: np.ndarray, count: int, times: np.ndarray) -> Events:
-    """A dose precedes a reading at its own time if it does so in the file."""
-    own, when = codes[dosing.rows], times[dosing.rows] + dosing.delays
-    earliest = {(codes[k], times[k]): k for k in np.flatnonzero(dosing.read)[::-1]}
-    first = np.array([earliest.get((codes[k], times[k]), -1) > k for k in dosing.rows])
-    parts = np.column_stack([when, dosing.amounts, first & (dosing.delays == 0)])
+    """A dose keeps its place among the readings at its time. A repeat follows them."""
+    import pandas as pd
+
+    rows = pd.DataFrame({"read": dosing.read}).groupby([codes, times])
+    ties = rows.cumcount() + 1
+    after = ties.where(dosing.read, 0).groupby([codes, times]).cummax().to_numpy()[dosing.rows]
+    first = (rows["read"].cumsum() < rows["read"].transform("sum")).to_numpy()[dosing.rows]
+    # A repeat's time is a sum, whose last bits must not decide whether it precedes a reading.
+    sums = torch.from_numpy(times[dosing.rows] + dosing.delays)
+    when = snapped(sums[None], torch.from_numpy(np.unique(times))[None], 1e-12)[0].numpy()
+    parts = np.column_stack([when, dosing.amounts, first & (dosing.delays == 0), after])
+    own = codes[dosing.rows]
     found = _padded(own, count, np.argsort(own, kind="stable"), parts)
-    return Events(found[..., 0], found[..., 1], found[..., 2] > 0)
+    return Events(found[..., 0], found[..., 1], found[..., 2] > 0, found[..., 3].nan_to_num())
 
 
 def _constant(column: Column, values: np.ndarray, codes: np.ndarray, names: list[str]) -> Tensor:
@@ -122,10 +115,29 @@ def _constant(column: Column, values: np.ndarray, codes: np.ndarray, names: list
     return torch.from_numpy(found)
 
 
+def _counts_rows(table: dict[str, Column], name: str) -> bool:
+    """Whether a first column is an index, such as pandas and R write."""
+    if name != next(iter(table)) or len(table) < 3:
+        return False
+    cells = list(table[name].text)
+    return any(cells == list(map(str, range(k, len(cells) + k))) for k in (0, 1))
+
+
+def _check_remarks(columns: list[Column]) -> None:
+    for column in columns:
+        if limits := {"<", ">", "<=", ">=", "≤", "≥"} & column.filled.keys():
+            raise column.refusal(
+                column.having(limits),
+                "marks a limit of detection, which is no reading. In Python, pj.Readings takes "
+                "limits. Otherwise delete those rows, or this column.",
+            )
+
+
 def _outputs(table: dict[str, Column], rest: list[str], notices: list[str]) -> list[str]:
     """Every numeric column that has no other part to play."""
     text = [c for c in rest if table[c].filled and not table[c].mostly(NUMBER)]
     aside = [c for c in calendar_parts(table) if c in rest and c not in text] + ambient(rest)
+    aside += [c for c in rest[:1] if c not in aside and _counts_rows(table, c)]
     if not (chosen := [c for c in rest if c not in text + aside]):
         raise DataError(
             f"The file has no numeric column beside the time, among {list(table)[:20]}. "
@@ -138,21 +150,13 @@ def _outputs(table: dict[str, Column], rest: list[str], notices: list[str]) -> l
     return chosen
 
 
-def _check_repeats(labels: list[Column], times: np.ndarray, notices: list[str]) -> None:
-    if (np.diff(times) > 0).all() or len(np.unique(times)) == len(times):
-        return
-    for column in labels:
-        if len(set(column.text)) > 1 and len(set(zip(times, column.text, strict=True))) == len(
-            times
-        ):
-            raise DataError(
-                f"Times repeat, once for each value of {column.name!r}, so the file seems to be "
-                f"in long form. Give --group {column.name!r}."
-            )
-    notices.append(
-        "Some times repeat, and are read as repeated readings of the same series. For long form, "
-        "give --group."
-    )
+def _within(times: np.ndarray, window: Sequence[float]) -> np.ndarray:
+    if len(window) != 2 or not (kept := (window[0] <= times) & (times <= window[1])).any():
+        raise DataError(
+            f"--window takes a first and a last time, with readings between them. The file's run "
+            f"from {times.min():g} to {times.max():g}."
+        )
+    return kept
 
 
 def read_series(
@@ -160,7 +164,7 @@ def read_series(
     *,
     time: str | Sequence[str] | None = None,
     observe: str | Sequence[str] | None = None,
-    group: str | None = None,
+    group: str | Sequence[str] | None = None,
     inputs: str | Sequence[str] | None = None,
     missing: Any = None,
     time_unit: str | None = None,
@@ -174,15 +178,18 @@ def read_series(
     limits: Limits = Limits(),
     across: bool | None = None,
     covariates: str | Sequence[str] | None = None,
+    labels: str | os.PathLike | None = None,
+    window: Sequence[float] | None = None,
 ) -> SeriesTable:
     """Read text, a workbook or Parquet. Errors name command-line flags, which match the keywords.
 
     Args:
         path: The file. It is only ever read as data.
-        time: The time column; a date and a time; or a year and a month. Default: the first.
+        time: The time column; a date and a time; or a year and a month or week. Default: the
+            one that is named so, or else the first.
         observe: The columns that are the outputs. Without this or `group`, each numeric column is a
             series.
-        group: For long form, the column that names each row's series.
+        group: For long form, the columns that name each row's series.
         inputs: The columns that are known inputs.
         missing: Further values or words that mean a missing reading, such as -200.
         time_unit: `"second"`, `"minute"`, `"hour"`, `"day"`, `"week"` or `"year"`, for dates and
@@ -197,25 +204,32 @@ def read_series(
         limits: The largest files to open.
         across: Whether time runs across the columns, where the file does not show it.
         covariates: Columns that hold one number for each group.
+        labels: A file of each series' conditions: a table with a column of their names, or maps of
+            a plate.
+        window: The first and the last time to keep, in the unit of `times`. Doses are all kept.
     """
-    unit = time_unit and unit_named(time_unit)
-    if time_unit and not unit or decimal not in (None, ".", ","):
+    asked = time_unit and unit_named(time_unit)
+    if time_unit and not asked or decimal not in (None, ".", ","):
         raise DataError(
             f"--time-unit must be one of {', '.join(TIME_UNITS)}, and --decimal a point or a comma."
         )
     notices: list[str] = []
     wanted = [name for names in (time, observe, group, inputs) for name in _listed(names)]
     source = open_file(Path(path), encoding, separator, sheet, limits, notices)
-    finder = Finder(source, wanted, group, table, header_line, across, decimal, notices)
-    (columns, spelling, layout, header), words = finder.find(), _listed(missing)
+    finder = Finder(source, wanted, _listed(group), table, header_line, across, decimal, notices)
+    columns, spelling, layout, header = finder.find()
     del source, finder  # they hold all the text
+    words = _listed(missing)
+    described: dict[str, dict[str, str]] = {}
     if layout and layout.across:
-        labels = columns[_find(columns, group, "--group")] if group else None
-        columns, group = turned(columns, header, layout, labels, spelling, words), None
+        naming = [columns[_find(columns, name, "--group")] for name in _listed(group)]
+        columns, described = turned(columns, header, layout, naming, spelling, words)
+        group = None
     if codes := doses.coded(columns):
-        columns = doses.without_comments(columns, codes, notices)
-        group, observe = group or codes.get("ID"), observe or codes.get("DV")
-        time = time or [codes[code] for code in ("DATE", "TIME") if code in codes]
+        columns = doses.tidied(columns, codes, notices)
+        group = group or codes.get("ID")
+        observe = observe or codes.get("DV")
+        time = time or [codes[code] for code in (*doses.DATES, "TIME") if code in codes]
     chosen, driven, grouping, fixed, clock = (
         [_find(columns, name, f"--{flag}") for name in _listed(names)]
         for flag, names in {
@@ -229,24 +243,37 @@ def read_series(
     taken = driven + grouping + fixed + doses.bookkeeping(codes)
     clock = clock or time_columns(columns, chosen + taken)
     rest = [c for c in columns if c not in taken + clock]
-    chosen = chosen or _outputs(columns, rest, notices)
-    times, unit, origin = read_times([columns[c] for c in clock], unit, day_first, spelling)
-    if grouping:
-        series, names = _groups(columns[grouping[0]])
-    else:
-        _check_repeats([columns[c] for c in rest if not columns[c].mostly(NUMBER)], times, notices)
-        series, names = np.zeros(len(times), int), [""]
-    values = np.stack([spelling.numbers(columns[c], words) for c in chosen + driven]).T
+    _check_remarks([columns[c] for c in rest if not columns[c].parsed])
+    times, unit, origin = read_times([columns[c] for c in clock], asked, day_first, spelling)
+    series, names = grouped([columns[c] for c in grouping], len(times))
+    others = [columns[c] for c in rest if c not in chosen]
+    own_labels = constant_in(others, series) if grouping and len(rest) > 1 else {}
+    if not codes:
+        check_repeats(others, series, times, grouping, notices)
+    chosen = chosen or _outputs(columns, [c for c in rest if c not in own_labels] or rest, notices)
+    own_labels = constant_in([columns[c] for c in grouping], series, True) | own_labels
     events = None
     if codes:
-        dosing = doses.read_dosing(
-            columns, {k: v for k, v in codes.items() if v not in driven}, spelling
-        )
-        values[~dosing.read, : len(chosen)] = np.nan
+        subject = columns[grouping[0]] if grouping else None
+        doses.check_order(series, times, subject, columns[clock[-1]])
+        dosing = doses.read_dosing(columns, codes, driven, spelling)
+        if len(clock) > 1 or not columns[clock[0]].mostly(NUMBER):  # then II is in hours
+            seconds = times * TIME_UNITS[str(unit)]
+            unit = asked or "hour"
+            times = seconds / TIME_UNITS[unit]
+            dosing = dosing._replace(delays=dosing.delays * 3600 / TIME_UNITS[unit])
+        columns |= {c: columns[c].blanked(~dosing.read) for c in chosen}
         events = _events(dosing, series, len(names), times) if len(dosing.rows) else None
+    values = np.stack([spelling.numbers(columns[c], words) for c in chosen + driven]).T
     constants = {
         c: _constant(columns[c], spelling.numbers(columns[c], words), series, names) for c in fixed
     }
+    if window is not None:
+        kept = _within(times, window)
+        if events is not None:  # a dose before the window still acts in it
+            values[~kept, : len(chosen)] = np.nan
+        else:
+            times, series, values = times[kept], series[kept], values[kept]
     order = np.argsort(series, kind="stable")
     if ((np.diff(times[order]) < 0) & (np.diff(series[order]) == 0)).any():
         order = np.lexsort((times, series))
@@ -257,6 +284,9 @@ def read_series(
         y, u, names = y[0] if observe is not None else y.permute(2, 1, 0), u[0], chosen
         events = events and Events(*(v[0] for v in vars(events).values()))
         constants = {k: v[0] for k, v in constants.items()}
+        own_labels = {k: [v[name] for name in names] for k, v in described.items()}
+    if labels is not None:
+        own_labels |= read_labels(Path(labels), names, own_labels, limits, notices)
     spelling.report()
     for notice in notices:
         warn(notice, DataWarning)
@@ -271,4 +301,6 @@ def read_series(
         notices,
         events,
         constants,
+        own_labels,
+        chosen,
     )

@@ -1,6 +1,5 @@
 """Open a text file: its encoding, its separator, and its cells."""
 
-import codecs
 import csv
 import functools
 import io
@@ -18,13 +17,6 @@ from ..._errors import DataError
 from .cells import Grid, Limits, Source, squared
 from .values import MISSING, NUMBER, is_blank, is_comment, is_value
 
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "cp936"]
 _LONG = 200_000
 """The characters from which pandas repays the cost of calling it."""
 _HEAD, _TAIL = 100, 20
@@ -32,32 +24,23 @@ _HEAD, _TAIL = 100, 20
 _GAP, _WIDE_GAP = re.compile(r"[ \t]+"), re.compile(r" *\t *|  +")
 
 
-def _decode(raw: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    head = raw[:4096]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding is not None:
-            raise DataError(
-                f"The file is not {encoding} text ({error}). Name its encoding with --encoding."
-            ) from None
-        from charset_normalizer import from_bytes
+def decoded(raw: bytes, encoding: str | None, notices: list[str]) -> str:
+    from bs4 import UnicodeDammit
 
-        # Numbers say nothing about the code page, and a few accents fit several: Western wins ties.
-        sample = b"\n".join([line for line in raw.splitlines() if not line.isascii()][:200])
-        matches = from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=0.5)
-        dense = (
-            sum(a > 127 and b > 127 for a, b in zip(sample, sample[1:], strict=False))
-            > sum(c > 127 for c in sample) / 3
-        )
-        best = matches.best()
-        western = not dense and not any(c in sample for c in b"\x81\x8d\x8f\x90\x9d")
-        text = raw.decode("cp1252" if western or best is None else best.encoding, errors="replace")
+    if encoding is None:
+        found = UnicodeDammit(raw, user_encodings=["utf-8", "cp1252"])
+        text = found.unicode_markup or ""
+        if not (name := found.original_encoding or "utf-8").startswith("utf"):
+            notices.append(f"The text is read as {name}. If names look wrong, give --encoding.")
+    else:
+        try:
+            text = raw.decode(encoding)
+        except (UnicodeError, LookupError) as error:
+            raise DataError(
+                f"The file is not {encoding} text ({error}). Mend --encoding."
+            ) from None
     if "\0" in text.rstrip("\0"):
-        raise DataError("The file is not text, a workbook or Parquet. Save it as one of them.")
+        raise DataError("The file is not text, a workbook or Parquet. If it is, give --encoding.")
     text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     return text.lstrip("\ufeff").rstrip("\0\x1a")
 
@@ -112,19 +95,17 @@ def _delimited(lines: Iterable[str], first: int, mark: str, limits: Limits) -> G
 
 def _by_position(lines: dict[int, str], width: int) -> Grid:
     """Cells lie between the places at which every line has a space."""
-    longest = max(map(len, lines.values()))
-    inked = np.zeros(longest, bool)
-    for line in lines.values():
-        for word in re.finditer(r"\S+", line):
-            inked[word.start() : word.end()] = True
-    spans = np.flatnonzero(np.diff(inked, prepend=False, append=False)).reshape(-1, 2)
-    if len(spans) != width:
+    import pandas as pd
+
+    text = io.StringIO("\n".join(lines.values()))
+    found = pd.read_fwf(text, header=None, infer_nrows=len(lines), dtype=str, na_filter=False)
+    if found.shape != (len(lines), width):
         odd = min(lines, key=lambda k: len(lines[k].split()))
         raise DataError(
             f"Line {odd} has fewer cells than others, and the columns are not aligned, so it is "
             "unclear which are missing. Write NA for them, or give --separator."
         )
-    return {k: [line[a:b].strip() for a, b in spans] for k, line in lines.items()}
+    return dict(zip(lines, found.to_numpy().tolist(), strict=True))
 
 
 def _aligned(lines: dict[int, str]) -> Grid:
@@ -178,10 +159,9 @@ def _cells(column: Any) -> np.ndarray:
 
 
 class Text(Source):
-    def __init__(
-        self, raw: bytes, encoding: str | None, separator: str | None, limits: Limits
-    ) -> None:
-        self.text, self.limits = _decode(raw, encoding).rstrip("\n"), limits
+    def __init__(self, text: str, separator: str | None, limits: Limits) -> None:
+        self.text = text.rstrip("\n")
+        self.limits = limits
         if not self.text or self.text.isspace():
             raise DataError("The file is empty.")
         self.count = self.text.count("\n") + 1

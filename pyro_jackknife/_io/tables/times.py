@@ -7,9 +7,14 @@ import numpy as np
 
 from ..._data.dates import TIME_UNITS, Calendar, natural_unit
 from ..._errors import DataError
-from .values import CLOCK, DATE, DURATION, NUMBER, UNITS, Column, Spelling, is_blank
+from .values import CLOCK, DATE, DURATION, NUMBER, TIME, UNITS, Column, Spelling, is_blank
 
 TIME_NAME = re.compile(r"(?:elapsed |kinetic |date ?)?(?:time|zeit|temps|tiempo)(?![a-z]).*", re.I)
+TIMELY = re.compile(
+    rf"{TIME_NAME.pattern}|(?:t|hours?|hrs?|days?|dates?|weeks?|months?|years?|min(?:ute)?s?|"
+    r"sec(?:ond)?s?|timestamp)(?![a-z\d]| ?°).*",
+    re.I,
+)
 CYCLE_NAME = re.compile(r"(?:cycle|zyklus)(?![a-z]).*", re.I)
 _DATE_NAME = re.compile(r"date|datum|fecha|stamp|month|yyyy", re.I)
 _PARTS = {
@@ -19,6 +24,7 @@ _PARTS = {
     "hour": "hour|hr|hh",
     "minute": "minute|min|mn",
 }
+_WEEK = "week|wk|woche|kw|semaine|semana"
 _ANY_CLOCK = re.compile(rf"{CLOCK.pattern}|\d\d?\.\d\d\.\d\d", re.I)
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _SERIALS = 25_569, 62_093
@@ -40,9 +46,10 @@ def unit_named(word: str) -> str | None:
 
 
 def calendar_parts(table: dict[str, Column]) -> list[str]:
-    """Columns of the year, the month, and perhaps the day, the hour and the minute."""
+    """Columns of the year and the week; or of the year, the month, and perhaps further parts."""
     found: list[str] = []
-    for words in _PARTS.values():
+    monthly = any(re.fullmatch(_PARTS["month"], name, re.I) for name in table)
+    for words in _PARTS.values() if monthly else (_PARTS["year"], _WEEK):
         named = [name for name in list(table)[:12] if re.fullmatch(words, name.lstrip("# "), re.I)]
         if not named or not table[named[0]].mostly(re.compile(r"\d+|[a-z]{3,9}", re.I)):
             break
@@ -50,51 +57,72 @@ def calendar_parts(table: dict[str, Column]) -> list[str]:
     return found if len(found) > 1 else []
 
 
+def _rises(column: Column, least: float) -> bool:
+    """Whether each step is above `least`."""
+    import pandas as pd
+
+    cells = column.cells if column.parsed else [v.replace(",", ".") for v in column.text]
+    return bool((np.diff(pd.to_numeric(cells, errors="coerce")) > least).all())
+
+
+def _likeliest(columns: list[Column]) -> Column:
+    """The first, unless it is not named as a time and another is."""
+    first = columns[0]
+    named = [c for c in columns if TIMELY.fullmatch(c.name.lstrip("# ")) and c.mostly(TIME)]
+    if any(map(first.mostly, (DATE, CLOCK, DURATION))):
+        return first
+    dated = [c for c in columns if c.mostly(DATE)]
+    plainly = [c for c in named if TIME_NAME.fullmatch(c.name)]
+    if first not in named and _rises(first, 0):  # then a column that falls is a reading
+        named = [c for c in named if not c.mostly(NUMBER) or _rises(c, -1e-300)]
+        doubtful = [c for c in named if not set(plainly) & set(named)]
+    else:
+        doubtful = []
+    doubtful += dated if first in named or not named else []
+    if doubtful:
+        raise DataError(
+            f"The time could be the first column, {first.name!r}, or {doubtful[0].name!r}. Choose "
+            "with --time."
+        )
+    if first in named or not named:
+        return first
+    return next(c for c in [*dated, *plainly, *named] if c in named)
+
+
 def time_columns(table: dict[str, Column], taken: list[str]) -> list[str]:
-    """By default the first column, with whatever completes it."""
+    """The likeliest column, with whatever completes it."""
     rest = [name for name in table if name not in taken]
     if not rest:
         raise DataError("No column is left for the time. Name it with --time.")
-    first, parts = table[rest[0]], calendar_parts(table)
-    dated = [name for name in rest[1:] if table[name].mostly(DATE)]
-    if dated and first.mostly(NUMBER) and not first.mostly(DATE):
-        raise DataError(
-            f"The time could be the first column, {rest[0]!r}, or the dates in {dated[0]!r}. "
-            "Choose with --time."
-        )
-    if rest[0] in parts and not set(parts) & set(taken):
-        return [name for name in rest if re.match(r"dec\w*[ _.]?(date|year)", name, re.I)][
-            :1
-        ] or parts
-    if CYCLE_NAME.fullmatch(rest[0]) and (named := list(filter(TIME_NAME.fullmatch, rest))):
-        return named[:1]
-    paired = len(rest) > 1 and table[rest[1]].mostly(_ANY_CLOCK)
-    return (
-        rest[:2]
-        if paired and first.mostly(re.compile(rf"{DATE.pattern}|\d{{8}}", re.I))
-        else rest[:1]
-    )
+    column = _likeliest([table[name] for name in rest])
+    parts = calendar_parts(table)
+    if column.name in parts and not set(parts) & set(taken):
+        decimal = [name for name in rest if re.match(r"dec\w*[ _.]?(date|year)", name, re.I)]
+        return decimal[:1] or parts
+    pair = rest[rest.index(column.name) :][:2]
+    dated = column.mostly(re.compile(rf"{DATE.pattern}|\d{{8}}", re.I))
+    return pair if dated and table[pair[-1]].mostly(_ANY_CLOCK) else pair[:1]
 
 
 def _elapsed(cell: str, minutes_first: bool) -> float:
+    import pandas as pd
+
     if re.fullmatch(r"(1899-12|190[04]-0[12])-\d\d(?:[T ]\d\d:\d\d:[\d.]+)?", cell):
         # A spreadsheet shows a duration of over a day as a date just after its own day 0.
-        zero = np.datetime64("1904-01-01" if cell.startswith("1904") else "1899-12-31")
-        return float((np.datetime64(cell) - zero) / np.timedelta64(1, "s"))
+        zero = pd.Timestamp("1904-01-01" if cell.startswith("1904") else "1899-12-31")
+        return (pd.Timestamp(cell) - zero).total_seconds()
     if DURATION.fullmatch(cell):
         parts = re.findall(r"([\d.,]+) ?([a-z]+)", cell, re.I)
         return sum(float(v.replace(",", ".")) * TIME_UNITS[unit_named(u) or ""] for v, u in parts)
-    cell = re.sub(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", cell)
-    if not (
-        match := CLOCK.fullmatch(
-            "0:" + cell.zfill(5) if minutes_first and cell.count(":") == 1 else cell
-        )
-    ):
+    sign = -1 if cell[:1] in "-−" else 1
+    cell = re.sub(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", cell.lstrip("-−"))
+    cell = "0:" + cell.zfill(5) if minutes_first and cell.count(":") == 1 else cell
+    if not (match := CLOCK.fullmatch(cell)):
         return np.nan
     days, hours, minutes, rest, half = match.groups()
     hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
     whole = _DAY * int(days or 0) + 3600 * hour + 60 * int(minutes)
-    return whole + float((rest or "0").replace(",", "."))
+    return sign * (whole + float((rest or "0").replace(",", ".")))
 
 
 def _seconds(column: Column, notices: list[str] | None = None) -> np.ndarray:
@@ -171,10 +199,15 @@ def _dates(column: Column, day_first: bool | None) -> Any:
         raise column.refusal(
             ~column.having(zoned), "has no time zone, though others do. Give all of them one."
         )
-    cells, options = _year_first(column, day_first), {"errors": "coerce", "utc": bool(zoned)}
+    cells = _year_first(column, day_first)
+    options = {"errors": "coerce", "utc": bool(zoned)}
     try:
         found = pd.to_datetime(cells, format="ISO8601", **options)
-        found = pd.to_datetime(cells, format="mixed", **options) if found.hasnans else found
+        if column.mostly(re.compile(r"\d{4}-?W.*", re.I)):
+            cells = [f"{v.replace('-', '').upper()}1"[:8] for v in cells]  # Monday, unless it says
+            found = pd.to_datetime(cells, format="%GW%V%u", **options)
+        elif found.hasnans:
+            found = pd.to_datetime(cells, format="mixed", **options)
         wrong = found.isna() | ~column.having(k for k in column.filled if re.search(r"\d.*\d", k))
     except (ValueError, OverflowError):
         wrong = np.ones(len(cells), bool)
@@ -212,6 +245,27 @@ def _numbered_dates(column: Column, values: np.ndarray, notices: list[str]) -> A
     return None
 
 
+def _from_weeks(columns: list[Column], spelling: Spelling) -> Any:
+    """Week 1 holds 4 January. Weeks begin on Monday by ISO, and on Sunday in epidemiology.
+
+    The two give a week 53 to different years. The one that leaves the fewer gaps is taken.
+    """
+    import pandas as pd
+
+    years, weeks = map(spelling.numbers, columns)
+
+    def first_day(years: np.ndarray, shift: int) -> Any:
+        parts = pd.DataFrame({"year": years, "month": 1, "day": 4})
+        fourth = pd.DatetimeIndex(pd.to_datetime(parts, errors="coerce"))
+        return fourth - pd.to_timedelta((fourth.day_of_week + shift) % 7, "D")
+
+    calendars = []
+    for shift in (0, 1):
+        dates = first_day(years, shift) + pd.to_timedelta(7 * (weeks.clip(0, 54) - 1), "D")
+        calendars.append(dates.where((weeks > 0) & (dates < first_day(years + 1, shift))))
+    return min(calendars, key=lambda v: (v.hasnans, v.max() - v.min()))
+
+
 def _from_parts(columns: list[Column], spelling: Spelling) -> Any:
     """Dates; or for a year and a month alone, the middles of equally long months, in years."""
     import pandas as pd
@@ -222,13 +276,21 @@ def _from_parts(columns: list[Column], spelling: Spelling) -> Any:
     columns = [columns[0], Column(columns[1].name, months, columns[1].lines), *columns[2:]]
     parts = dict(zip(_PARTS, map(spelling.numbers, columns), strict=False))
     found = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame({"day": 1} | parts), errors="coerce"))
+    weekly = re.fullmatch(_WEEK, columns[1].name, re.I)
+    found = _from_weeks(columns, spelling) if weekly else found
     if found.hasnans:
         raise columns[1].refusal(found.isna(), "makes no date. Mend the line, or give --time.")
     spelling.notices.append(f"The time is made of the columns {[c.name for c in columns]}.")
-    return found if "day" in parts else parts["year"] + (parts["month"] - 0.5) / 12
+    return found if weekly or "day" in parts else parts["year"] + (parts["month"] - 0.5) / 12
 
 
-def _check_midnight(column: Column, elapsed: np.ndarray) -> None:
+def _past_midnight(column: Column, elapsed: np.ndarray) -> np.ndarray:
+    """A workbook's running sum may fall a hair short of a day, and is then shown as 0:00."""
+    elapsed = elapsed.copy()
+    for k in np.flatnonzero(elapsed[2:] % _DAY == 0) + 2:
+        due = abs(2 * elapsed[k - 1] - elapsed[k - 2] - elapsed[k] - _DAY) < 1
+        restarts = elapsed[k] == 0 and k + 1 < len(elapsed) and 0 < elapsed[k + 1] < _DAY
+        elapsed[k] += _DAY * (due and not restarts)
     falls = np.diff(elapsed)
     wraps = falls < -_DAY / 2
     if (
@@ -242,6 +304,7 @@ def _check_midnight(column: Column, elapsed: np.ndarray) -> None:
             f"{column.lines[falls.argmin() + 1]}. Add a date column and give --time DATE TIME, or "
             "count hours past 24."
         )
+    return elapsed
 
 
 def _in_units(seconds: np.ndarray, unit: str | None, origin: str | None = None) -> Clock:
@@ -278,7 +341,7 @@ def read_times(
     elif column.mostly(DATE) and not overrun:
         stamps = _dates(column, day_first)
     elif overrun or column.mostly(CLOCK) or column.mostly(DURATION):
-        _check_midnight(column, elapsed := _seconds(column, notices))
+        elapsed = _past_midnight(column, _seconds(column, notices))
         words = {unit_named(v) for shape in column.filled for v in re.findall("[A-Za-z]+", shape)}
         return _in_units(elapsed, unit or (words.pop() if len(words) == 1 else None))
     elif not column.mostly(NUMBER):
@@ -290,6 +353,8 @@ def read_times(
         if len(columns) > 1:
             raise column.refusal(values == values, "is not a date. Give --time one column.")
         own = re.fullmatch(rf".*[\[(_ ]({UNITS})[\])]?", column.name, re.I)
+        if re.fullmatch("seconds|minutes|hours|days", column.name, re.I):
+            return _stated(values, unit_named(column.name), unit)
         return _stated(
             values, unit_named(own[1]) if own and TIME_NAME.match(column.name) else None, unit
         )

@@ -9,28 +9,32 @@ from functools import cached_property
 import numpy as np
 
 from ..._errors import DataError
+from .cells import Source
 
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil"}
 MISSING |= {"missing", "nd", "n.d.", "-", "--", "—", "–", ".", "..", "...", "…", ":", "?"}
 OVERFLOW = re.compile(
     r"ovrflw|overflow|over|ovf|#?sat|saturated|#{2,}|\*{2,}|\?{2,}|#div/\d!|#value!|#num!", re.I
 )
-NUMBER = re.compile(r"[-+−]?(?=[.,]?\d)[\d.,'’ \xa0\u202f]*(?:[eE][-+−]?\d+)?")
-CLOCK = re.compile(r"(?:(\d+)[. ])?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.I)
+NUMBER = re.compile(r"[-+−]?[$€£¥]?(?=[.,]?\d)[\d.,'’ \xa0\u202f]*(?:[eE][-+−]?\d+|€)?")
+FLAGGED = re.compile(rf"({NUMBER.pattern}|:) [bcdefnprsuz]{{1,3}}")
+"""Statistical offices mark a figure as provisional, estimated and so on, by letters after it."""
+CLOCK = re.compile(r"[-−]?(?:(\d+)[. ])?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.I)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = re.compile(
     rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-\d\d|\d\d?[- ]{_MONTH}[- ]\d{{2,4}}|"
-    rf"{_MONTH}[- ](?:\d\d?,? )?\d{{4}})(?:[T, ].*)?",
+    rf"\d{{4}}-?W\d\d(?:-?\d)?|{_MONTH}[- ](?:\d\d?,? )?\d{{4}})(?:[T, ].*)?",
     re.I,
 )
 UNITS = r"s|secs?|seconds?|min|mins|minutes?|h|hrs?|hours?|d|days?|weeks?|years?"
 DURATION = re.compile(rf"(?:\d+(?:[.,]\d+)? ?(?:{UNITS}) ?)+", re.I)
 TIME = re.compile("|".join(f"(?:{v.pattern})" for v in (NUMBER, CLOCK, DATE, DURATION)), re.I)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
-_SPACES = str.maketrans("−", "-", "'’ \xa0\u202f")
+_SPACES = str.maketrans("−", "-", "'’ \xa0\u202f$€£¥")
 _DIGITS = str.maketrans("0123456789\0", "11111111110")
-_CODES = [-(10.0**a - 10.0**-b) for a in range(2, 7) for b in range(4)]
-"""-99, -99.9, -9999 and their kin, which often stand for a missing reading."""
+_CODES = {-round(10.0**a - 10.0**-b, b) for a in range(2, 7) for b in range(4)}
+_CODES |= {-code for code in _CODES if code <= -999}
+"""-99, -99.9, 9999 and their kin, which often stand for a missing reading."""
 
 
 def is_value(cell: str) -> bool:
@@ -102,6 +106,10 @@ class Column:
     def only(self, rows: np.ndarray | slice) -> "Column":
         return Column(self.name, self.cells[rows], self.lines[rows])
 
+    def blanked(self, rows: np.ndarray) -> "Column":
+        cells = np.where(rows, np.nan, self.cells) if self.parsed else np.where(rows, "", self.text)
+        return Column(self.name, cells, self.lines)
+
     def refusal(self, wrong: np.ndarray, why: str) -> DataError:
         at = int(np.argmax(wrong))
         return DataError(f"Line {self.lines[at]}, column {self.name!r}: {self.text[at]!r} {why}")
@@ -112,7 +120,8 @@ def decimal_marks(shapes: Iterable[str]) -> set[str]:
     found = set()
     for cell in shapes:
         if ("," in cell or "." in cell) and NUMBER.fullmatch(cell) and not DATE.fullmatch(cell):
-            spaced, cell = len(cell), cell.translate(_SPACES)
+            spaced = len(cell.strip("$€£¥ \xa0"))
+            cell = cell.translate(_SPACES)
             mark = max(".,", key=cell.rfind)
             if cell.count(mark) > 1:
                 found.add(".,"[mark == "."])
@@ -127,7 +136,7 @@ def _is_number(shape: str, mark: str) -> bool:
     return bool(
         NUMBER.fullmatch(shape)
         and (other not in whole or _GROUPED[other].fullmatch(whole))
-        and not re.search(r"\d[ '’\xa0\u202f](?!\d{3})", shape)
+        and not re.search(r"\d[ '’\xa0\u202f](?!\d{3}|€)", shape)
         and not re.search("[.,]", rest)
     )
 
@@ -139,7 +148,7 @@ class Spelling:
     decimal: str | None
     proven: set[str]
     """The decimal marks that some cell of the table proves."""
-    separator: str
+    source: Source
     notices: list[str]
     declared: list[float] = field(default_factory=list)
     """Codes that the file's own comments give for a missing reading."""
@@ -160,14 +169,14 @@ class Spelling:
         if len(marks) == 1:
             return next(iter(marks))
         pointed = [shape for shape in shapes if _GROUPED["."].fullmatch(shape)] * (not marks)
-        hundreds = "111" in shapes and self.separator != ","  # as in 870, 1.150
+        hundreds = "111" in shapes and self.source.mark != ","  # as in 870, 1.150
         if doubtful := [shape for shape in shapes if "," in shape] or pointed * hundreds:
             raise column.refusal(
                 column.having(doubtful),
                 "could hold a decimal mark or a thousands mark. Say which mark is the decimal one "
                 "with --decimal.",
             )
-        if pointed and self.separator == ";":
+        if pointed and self.source.mark == ";":
             self._found(
                 "points are read as decimal; if they mark thousands, give --decimal ,", column
             )
@@ -196,6 +205,12 @@ class Spelling:
         if words and column.cells.dtype == object:
             cells = ["" if cell.casefold() in words else cell for cell in column.cells]
             column = Column(column.name, np.array(cells, object), column.lines)
+        if missing is not None and any(map(FLAGGED.fullmatch, column.filled)):
+            self._found("the letters after some numbers are not read", column)
+            cells = [v[1] if (v := FLAGGED.fullmatch(cell)) else cell for cell in column.cells]
+            column = Column(column.name, np.array(cells, object), column.lines)
+        if missing is not None and self.source.hides_errors and not is_filled(column.cells).all():
+            self._found("blanks, error markers and formulas with no value are missing", column)
         values = column.cells if column.parsed else self._converted(column)
         if (vast := np.isinf(values)).any() and not (words & {"inf", "-inf"}):
             raise column.refusal(vast, "is not a finite number. Mend it, or give --missing.")
@@ -204,16 +219,24 @@ class Spelling:
         numeric = re.compile(r"[-+]?(?:inf|\d+(?:[.,]\d*)?(?:e[-+]?\d+)?)")
         for code in [float(word.replace(",", ".")) for word in words if numeric.fullmatch(word)]:
             values = np.where(values == code, np.nan, values)
+        return values if "none" in words else self._without_codes(column, values)
+
+    def _without_codes(self, column: Column, values: np.ndarray) -> np.ndarray:
         least = np.fmin.reduce(values, initial=0)
         if least in self.declared:
             self._found(f"{least:g} is read as missing, as the file's own note says", column)
             return np.where(values == least, np.nan, values)
-        if (
-            least < -98
-            and np.isclose(least, _CODES, 0).any()
-            and not (values < least / 2)[values > least].any()
-        ):
-            self._found(
-                f"{least:g} is read as a number; if it is a code, give --missing {least:g}", column
-            )
+        for code in _CODES & {least, np.fmax.reduce(values, initial=0)}:
+            others = values[(values != code) & ~np.isnan(values)]
+            alone_below_zero = code < 0 <= others.min(initial=0)
+            if (
+                alone_below_zero
+                or len(others) > 2
+                and abs(others - code).min() > 2 * np.ptp(others)
+            ):
+                raise column.refusal(
+                    values == code,
+                    f"lies far from all the other readings. If it is a code for a missing one, "
+                    f"give --missing {code:g}; if not, give --missing none.",
+                )
         return values
