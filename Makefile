@@ -18,8 +18,9 @@ $(READY): pyproject.toml constraints.txt
 	touch .venv/.runtime $@
 
 demo: .venv/.runtime
-	$(BIN)/pyro-jackknife fit pyro_jackknife/datasets/ecoli_plate.csv --blank \
-		--model logistic gompertz richards baranyi --time-unit hour --out output/demo
+	$(BIN)/pyro-jackknife fit pyro_jackknife/datasets/ecoli_plate.csv \
+		--labels pyro_jackknife/datasets/ecoli_map.csv --by block \
+		--model richards gompertz --blank 0.12 --window 2 12 --out output/demo
 
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal -m "not slow"

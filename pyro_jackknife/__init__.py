@@ -47,6 +47,7 @@ from ._pyro.compare import Comparison, compare
 from ._pyro.guides import AutoJackknife, guide_from_result, init_to_result
 from ._pyro.metropolis import ParticleMH
 from ._pyro.smc import SMC
+from ._results.conditions import Conditions
 from ._results.diagnostics import Diagnostics
 from ._results.population import PopulationFit
 from ._results.profile import Profile
@@ -63,6 +64,7 @@ __all__ = [
     "BranchingFilter",
     "CKF",
     "Comparison",
+    "Conditions",
     "CurveFit",
     "DataError",
     "DataWarning",

@@ -11,9 +11,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import pyro_jackknife as pj
-from benchmarks import published
+from benchmarks import growth, published
 from pyro_jackknife._results.plates import plot_batch
 from pyro_jackknife.cli import main
 
@@ -57,13 +58,16 @@ def noise(text):
 
 def test_the_table_the_json_and_the_files(fit, tmp_path):
     code, text, _ = fit(NILE, "--model", "local-level", "--out", tmp_path / "out")
-    assert code == 0 and "observation_cov[y]" in text and "native engine" in text
+    assert (
+        code == 0 and "observation_cov[y]" in text and text.startswith("LocalLevel fitted to flow")
+    )
     first, second = (fit(NILE, "--model", "local-level", "--json")[1] for _ in range(2))
     expected = pj.JackknifeFilter(pj.models.LocalLevel()).run(*pj.datasets.nile()[:2])
     assert first == second and noise(first)["process_cov[level]"]["estimate"] == pytest.approx(
         expected.params["process_cov"].item()
     )
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        ".pyro-jackknife.json",
         "estimates.csv",
         "fit.png",
         "states.csv",
@@ -199,7 +203,8 @@ def test_bad_input(fit, arguments, message):
 
 @pytest.mark.slow
 def test_an_interrupt_leaves_earlier_output_intact(tmp_path, own_model):
-    (tmp_path / "estimates.csv").write_text("earlier")
+    assert main(["fit", str(NILE), "--model", "local-level", "--out", str(tmp_path)]) == 0
+    earlier = (tmp_path / "estimates.csv").read_text()
     command = [
         sys.executable,
         "-m",
@@ -223,7 +228,46 @@ def test_an_interrupt_leaves_earlier_output_intact(tmp_path, own_model):
             assert child.poll() is None
         child.send_signal(signal.SIGINT)
         assert "Traceback" not in child.stderr.read() and child.wait() == 130
-    assert (tmp_path / "estimates.csv").read_text() == "earlier"
+    assert (tmp_path / "estimates.csv").read_text() == earlier
+
+
+def test_it_writes_over_and_removes_only_what_it_wrote(fit, tmp_path):
+    def run(file):
+        return fit(file, "--model", "local-level", "--out", tmp_path)
+
+    (own := tmp_path / "states.csv").write_bytes(NILE.read_bytes())
+    (tmp_path / "batch.png").write_text("a picture of the user's")
+    assert run(own)[0] == 2 and "is an input" in run(own)[2]
+    assert run(NILE)[0] == 2 and own.read_bytes() == NILE.read_bytes()
+    own.rename(tmp_path / "data.csv")
+    assert run(tmp_path / "data.csv")[0] == 0 and run(NILE)[0] == 0
+    assert (tmp_path / "batch.png").read_text() == "a picture of the user's"
+    (tmp_path / "estimates.csv").write_text("edited since")
+    assert run(NILE)[0] == 2 and (tmp_path / "estimates.csv").read_text() == "edited since"
+
+
+def test_from_a_long_table_to_estimates_by_condition(fit, tmp_path):
+    y = growth.plate("Logistic", torch.tensor([1.0, 1.02, 0.98, 0.5, 0.51, 0.49] * 2), 0)[0]
+    rows = [
+        (v, "=mutant" if k % 6 > 2 else "wt", 5 * (k > 5), k % 3, t)
+        for k in range(12)
+        for t, v in zip(growth.TIMES.tolist(), y[k, :, 0].tolist(), strict=True)
+    ]
+    pd.DataFrame(rows, columns=["od", "strain", "dose", "rep", "hours"]).to_csv(
+        file := tmp_path / "in.csv", index=False
+    )
+    flags = "--model logistic --blank 0.1 --group strain dose rep --by strain dose --control wt"
+    code, text, _ = fit(file, *flags.split(), "--out", tmp_path, "--window", 0, 20)
+    assert code == 0 and text.startswith("Logistic fitted to 12 series of od, hours 0 to 20")
+    for name in ("estimates", "states", "derived"):
+        assert set(pd.read_csv(tmp_path / f"{name}.csv")["strain"]) == {"wt", "'=mutant"}
+    contrasts = pd.read_csv(tmp_path / "contrasts.csv").query("parameter == 'rate'")
+    assert contrasts["control"].tolist() == ["wt / 0", "wt / 5"]
+    assert contrasts["estimate"].tolist() == pytest.approx([-0.35, -0.35], abs=0.01)
+    found = json.loads(fit(file, *flags.split(), "--json")[1])
+    assert found["series"]["wt / 0 / 1"]["labels"] == {"strain": "wt", "dose": "0", "rep": "1"}
+    assert len(found["conditions"]) == 2 * len(found["contrasts"])
+    assert (tmp_path / "conditions.png").exists()
 
 
 PLATE = pj.datasets.path("ecoli_plate")
@@ -231,15 +275,16 @@ PLATE = pj.datasets.path("ecoli_plate")
 
 @pytest.mark.slow
 def test_several_models_are_ranked_in_one_screenful_and_a_rerun_leaves_nothing_stale(fit, tmp_path):
-    code, text, _ = fit("--blank", "--out", tmp_path, "--model", "logistic", "gompertz", PLATE)
+    code, text, said = fit("--out", tmp_path, "--model", "logistic", "gompertz", PLATE)
     lines = text.splitlines()
-    assert code == 0 and len(lines) <= 24 and lines[1].startswith("gompertz")
-    assert "does not describe most series" in text and "doubling_time" in text
+    assert code == 0 and len(lines) <= 24 and lines[0].startswith("Gompertz fitted to A1")
+    assert "poor fit" in lines[0] and "doubling_time" in text
+    assert "blank is estimated" in said and "\nblank " in text
     ranking = pd.read_csv(tmp_path / "ranking.csv")
     assert len(ranking) == 192 and ranking["series"][0] == "A1" and ranking["delta"][0] == 0
     (tmp_path / "population.csv").write_text("the user's own")
     assert fit(NILE, "--model", "local-level", "--out", tmp_path)[0] == 0
-    left = {path.name for path in tmp_path.iterdir()}
+    left = {path.name for path in tmp_path.glob("[a-z]*")}
     assert left == {"estimates.csv", "states.csv", "fit.png", "population.csv"}
 
 
@@ -297,6 +342,10 @@ def test_a_population_from_a_dosing_table(fit, tmp_path):
         "--time-unit fortnight",
         "--table 0",
         "--blank",
+        "--by strain",
+        "--control wt",
+        "--window 1 2",
+        "--labels nowhere.csv",
         "--random nope",
         "--random process_cov --method etkf",
         "--covariates flow",
@@ -345,7 +394,7 @@ def test_wells_are_drawn_in_place_and_no_band_is_clipped():
     (axis,) = plot_batch(result, ["C7", "A01"]).axes
     assert [tuple(map(int, text.get_position())) for text in axis.texts] == [(6, 2), (0, 0)]
     for figure in (result.plot(), pj.JackknifeFilter(pj.models.Logistic()).run(y[0], times).plot()):
-        for axis in figure.axes:
+        for axis in [axis for axis in figure.axes if axis.collections]:
             band, (low, high) = (
                 np.concatenate([p.vertices for p in axis.collections[0].get_paths()]),
                 axis.get_ylim(),

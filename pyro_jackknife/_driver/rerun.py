@@ -233,6 +233,8 @@ class Rerun:
 
     def objections(self, result: Record) -> dict[str, Tensor]:
         own = self.method._objections(self.problem, result)
+        if callable(objections := getattr(self.method._settings.model, "_objections", None)):
+            own = objections(result) | own
         return own | outgrown(self.method, self.problem, result)
 
     def state_quantiles(self, result: Record, levels: Tensor) -> Tensor:

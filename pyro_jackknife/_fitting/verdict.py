@@ -29,6 +29,8 @@ _SPARE_READINGS = 2
 """Beyond one for each unknown. With fewer, the residuals say nothing of the noise."""
 _FLAT_STEPS = 20.5
 """Of the instrument's resolution. A well that stays within them has only settled or evaporated."""
+_GROWN = 1.5
+"""Unless it ends at this multiple of its lowest reading, over at least a quarter of those steps."""
 _GRAVITY = (
     *(Status.POOR_FIT, Status.NOT_CONVERGED, Status.NOT_IDENTIFIED),
     *(Status.UNFITTED, Status.OUTLYING, Status.FLAT, Status.TOO_SHORT),
@@ -92,7 +94,9 @@ def is_flat(problem: Problem, seen: Tally) -> Tensor:
     flat = ~(seen.high > seen.low)
     counts = defines(problem.settings.model, "observation_dist")
     if any(not v.unset for v in problem.estimands.values()) and not counts:
-        narrow = seen.high - seen.low < _FLAT_STEPS * seen.resolution
+        steps = (seen.high - seen.low) / seen.resolution
+        narrow = steps < _FLAT_STEPS
+        narrow &= (seen.low <= 0) | (seen.last < _GROWN * seen.low) | (steps < _FLAT_STEPS / 4)
         flat = flat | (narrow & (seen.repeats > seen.readings / 2))
     return flat.all(1)
 

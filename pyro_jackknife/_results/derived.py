@@ -9,7 +9,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from .._model.base import StateSpaceModel
 from .._model.unknowns import known_attribute
 from .._ops.batches import for_each
 from .._ops.nested import Tensors, map_tensors
+from .._ops.random import fold, normal, series_keys
 from .posterior import DRAWS
 from .record import Record
 from .tables import series_labels, tails
@@ -29,6 +30,16 @@ if TYPE_CHECKING:
 Function = Callable[[Tensors], Tensors]
 _FAULTS = (RuntimeError, IndexError, TypeError, ValueError)
 """What a function raises when it gets shapes that it was not written for."""
+
+
+class Measured(NamedTuple):
+    """Numbers `(series,)` that a built-in model's `derived` takes from the readings."""
+
+    values: Tensors = {}
+    errors: Tensors = {}
+    """The standard errors of some, given the unknowns."""
+    responses: Tensors = {}
+    """Of some, to each column of the posterior's factor, `(series, k)`."""
 
 
 class _Values(dict):
@@ -104,14 +115,24 @@ def _columns(estimate: Tensor, std: Tensor, draws: Tensor, level: float) -> Tens
     return torch.stack([estimate, std, *draws.nanquantile(draws.new_tensor(tails(level)), 0)], -1)
 
 
-def _of_each_series(result: Record, fn: Function, level: float) -> Tensors:
+def _of_each_series(result: Record, fn: Function, level: float, measured: Measured) -> Tensors:
     """`(series, ..., 4)`. Like series get like intervals, whatever their place in the batch."""
     posterior = result._posterior
-    each = _series_by_series(result, fn)
+    alone = _series_by_series(result, fn)
+
+    def each(values: Tensors, shifts: Tensors | None = None) -> Tensors:
+        lead = next(iter(values.values())).shape[:2]
+        own = {k: (v + (shifts or {}).get(k, 0.0)).expand(lead) for k, v in measured.values.items()}
+        return alone(values | own)
+
     count = DRAWS if posterior.draws is None else posterior.draws.shape[1]
     estimates = each(posterior.layout.decode(posterior.center[None]))
-    errors = posterior.std(each)
-    draws = each(posterior.layout.decode(posterior.coordinates(count, 0, alike=True)))
+    keys = series_keys(1, count, 0, posterior.center.device)
+    shifts = {k: v * normal(fold(keys, i), 1) for i, (k, v) in enumerate(measured.errors.items())}
+    for name, response in measured.responses.items():
+        shifts[name] += torch.einsum("sck,sk->cs", posterior.normals(count, 0, True), response)
+    draws = each(posterior.layout.decode(posterior.coordinates(count, 0, alike=True)), shifts)
+    errors = {k: v.std(0) for k, v in draws.items()} if shifts else posterior.std(each)
     return {k: _columns(v[0], errors[k], draws[k], level) for k, v in estimates.items()}
 
 
@@ -140,14 +161,16 @@ def derived(result: Record, fn: Function | None, level: float) -> pd.DataFrame:
     model = None
     with suppress(*(() if fn is None else (ValueError,))):  # a given function needs no model
         model = result._source.run_of().method._settings.model
+    measure = getattr(model, "_measured", None) if fn is None else None
     fn = fn or getattr(model, "derived", None)
     if not callable(fn):
         raise ValueError("The model has no `derived`. Give a function of the estimates.")
     if not result._posterior.layout:
         raise ValueError("This result has no estimates, so nothing can be derived from them.")
     fn = _checked(fn, model)
-    separable = _separable(result, fn) if batch else None
-    own = _of_each_series(result, fn, level) if separable != set() else {}
+    measured = measure(result) if measure else Measured()
+    separable = _separable(result, fn) if batch and not measure else None
+    own = _of_each_series(result, fn, level, measured) if separable != set() else {}
     joint: dict[str, list[float]] = {}
     if separable is not None and (not separable or separable != own.keys()):
         for name, columns in _of_the_batch(result, fn, level).items():

@@ -338,6 +338,10 @@ class Record:
             for name, v in self._findings.fixed.items()
         }
 
+    def _values_of_each(self) -> Tensors:
+        """The estimates and the fixed values, with their one axis of series."""
+        return self._posterior.values | self._findings.fixed
+
     @property
     def params(self) -> Tensors:
         """The final estimates by name, fit to pass as `params=` to any method."""

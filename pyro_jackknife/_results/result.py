@@ -10,6 +10,7 @@ from .._arguments import Names
 from .._ops.nested import Tensors
 from . import tables
 from .arviz import to_arviz
+from .conditions import Conditions, by_condition
 from .derived import derived
 from .diagnostics import Diagnostics, diagnose, series_index
 from .mixture import mix
@@ -45,9 +46,24 @@ class Result(Record):
         `fn` gets one value of each unknown, as `params` has them, and never an axis of draws. It
         may be written for one series, or compare several: such a number is listed under the series
         `"all"`. The default is the model's `derived`, which for a growth curve gives the lag, the
-        greatest rate and the doubling time.
+        greatest rate, the doubling time and the area under the readings.
         """
         return derived(self, fn, level)
+
+    def by(
+        self, labels: Any, *, control: Any = None, names: Names = None, level: float = 0.95
+    ) -> Conditions:
+        """The mean in each condition, with an interval that counts the scatter between replicates.
+
+        Args:
+            labels: Each series' condition; or several such lists by name, as a dictionary or a
+                pandas table. A series with an empty label is left out.
+            control: The condition that others are compared with. Default: the first. With several
+                columns, `{"dose": 0}` compares each with the same at no dose.
+            names: Unknowns or derived numbers. Default: all but the noise and the start.
+            level: Of the intervals.
+        """
+        return by_condition(self, labels, control, names, level)
 
     def profile(self, names: Names = None, level: float = 0.95) -> Profile:
         """Profile likelihoods of some unknowns, by default of all, and the intervals they give."""
@@ -81,11 +97,21 @@ class Result(Record):
             raise AttributeError(f"This result of {self._info.method} has no prediction errors.")
         return diagnose(self._checks(errors), errors["innovations"], status, self._info.batch)
 
-    def plot(self, series: int | tuple[int, ...] = 0, *, title: str | None = None) -> Figure:
-        """A matplotlib figure of one series: the data, the states, and the unknowns over time."""
-        from .plots import plot_result
+    def plot(
+        self,
+        series: int | tuple[int, ...] = 0,
+        *,
+        title: str | None = None,
+        time_unit: str | None = None,
+    ) -> Figure:
+        """A matplotlib figure of one series: data, fitted curve, residuals, states and unknowns.
 
-        return plot_result(self, series_index(series, self._info.batch), title)
+        `time_unit` labels the axis of time.
+        """
+        from .plots import Lettering, fitted_curve, plot_result
+
+        index = series_index(series, self._info.batch)
+        return plot_result(self, index, fitted_curve(self), Lettering(title, time_unit))
 
     def plot_pairs(self, names: Names = None, series: int | tuple[int, ...] = 0) -> Figure:
         """A matplotlib figure of one series' posterior: each unknown, and each pair of them.

@@ -11,11 +11,14 @@ from typing import Any
 from torch import Tensor
 
 from .. import models
+from .._data.labels import WELL
 from .._driver import method as registry
 from .._errors import DataError
+from .._estimators.base import Estimator
 from .._estimators.population.method import Population
 from .._filters.base import Filter
 from .._filters.open_loop import OpenLoop
+from .._io.tables.reader import SeriesTable
 from .._model.base import StateSpaceModel
 from .priors import set_priors
 
@@ -44,6 +47,7 @@ MODELS: dict[str, Callable[..., StateSpaceModel]] = {
     **_SEASONAL,
 }
 METHODS = {kind._command: kind for kind in registry.METHODS.values() if vars(kind).get("_command")}
+ESTIMATORS = [name for name, kind in METHODS.items() if issubclass(kind, Estimator)]
 _OPTIONS: dict[str, dict] = {"blank": _GROWTH, "noise": _DRUGS}
 _OPTIONS |= dict.fromkeys(("period", "harmonics", "transition_interval"), _SEASONAL)
 _USUAL = {"wt": "weight", "bw": "weight", "wgt": "weight"}
@@ -82,6 +86,14 @@ def _own_model(name: str) -> StateSpaceModel:
     if not isinstance(model, StateSpaceModel):
         raise DataError(f"--model {name} must be a subclass of pj.StateSpaceModel.")
     return model
+
+
+def wants_blank(args: argparse.Namespace, table: SeriesTable) -> bool:
+    """Whether these are growth curves of a plate's wells, and no flag has settled their blank."""
+    names = [table.names, *table.labels.values()]
+    wells = any(all(map(WELL.fullmatch, own)) for own in names)
+    fixed = any(item.partition("=")[0].strip() == "blank" for item in args.set)
+    return wells and args.blank is None and not fixed and any(k in _GROWTH for k in args.model)
 
 
 def chosen_models(args: argparse.Namespace) -> dict[str, StateSpaceModel]:

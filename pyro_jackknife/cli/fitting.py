@@ -25,7 +25,7 @@ from .screen import printable
 _CHUNK = {False: 256, True: 65_536}
 """Series at a time, by whether there is a device, which needs many to fill its threads."""
 _READER = ["time", "observe", "group", "missing", "time_unit", "day_first", "decimal", "across"]
-_READER += ["table", "sheet", "header_line", "separator", "encoding"]
+_READER += ["table", "sheet", "header_line", "separator", "encoding", "labels", "window"]
 
 
 def read_batch(args: argparse.Namespace, model: StateSpaceModel) -> SeriesTable:
@@ -44,9 +44,11 @@ def read_batch(args: argparse.Namespace, model: StateSpaceModel) -> SeriesTable:
         if not args.observe and all(name.casefold() in folded for name in outputs):
             order = [folded.index(name.casefold()) for name in outputs]
             y, names = y[order], [names[i] for i in order]
+        read_columns = names
         read = ", ".join(map(printable, names[:20]))
         print(f"Reading {read} as the outputs {', '.join(outputs)}.", file=sys.stderr)
         y, names = y.permute(2, 1, 0), [Path(args.file).stem]
+        table = replace(table, labels={}, columns=read_columns)
     if y.shape[2] != len(outputs):
         raise DataError(
             f"The model has the outputs {', '.join(outputs)}, but there are {y.shape[2]} numeric "

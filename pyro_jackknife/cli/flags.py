@@ -46,7 +46,8 @@ def _parser() -> argparse.ArgumentParser:
         nargs="?",
         const="estimate",
         metavar="VALUE",
-        help="for a growth curve: add a constant background, estimated unless a value is given",
+        help="a growth curve's background, estimated unless a value is given (default: estimated "
+        "for the wells of a plate, and otherwise 0)",
     )
     add(
         "--period",
@@ -111,6 +112,22 @@ def _parser() -> argparse.ArgumentParser:
         default=0,
         help="for methods that draw random numbers (default: 0)",
     )
+    add(
+        "--by",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="LABEL",
+        help="give estimates for each condition, from its replicates",
+    )
+    add(
+        "--control",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="[LABEL=]VALUE",
+        help="the condition that others are compared with (default: the first)",
+    )
     add("--out", type=Path, metavar="DIR", help="write estimates.csv, states.csv and figures here")
     add("--json", action="store_true", help="print JSON in place of the table")
     add(
@@ -132,7 +149,7 @@ def _parser() -> argparse.ArgumentParser:
         "--time",
         nargs="+",
         metavar="COL",
-        help="the time column, or a date and a time column (default: the first)",
+        help="the time, or a date and a time (default: the column named so, or the first)",
     )
     add(
         "--observe",
@@ -141,7 +158,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COL",
         help="the outputs; for a model with one, each is a series",
     )
-    add("--group", metavar="COL", help="for long form: the column that names the series")
+    add("--group", nargs="+", metavar="COL", help="for long form: the columns that name a series")
+    add("--labels", metavar="FILE", help="each series' conditions: a table, or maps of the plate")
+    add("--window", type=float, nargs=2, metavar=("FROM", "TO"), help="fit only these times")
     add(
         "--inputs",
         nargs="+",
@@ -202,8 +221,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     args = (parser := _parser()).parse_args(argv)
-    if args.file is None:  # it came straight after the models
-        if len(args.model) < 2:
+    if args.file is None:  # it came straight after a flag that takes several values
+        lists = [v for v in (args.model, args.group, args.by) if v and len(v) > 1]
+        lists.sort(key=lambda v: not Path(v[-1]).is_file())
+        if not lists:
             parser.error("name the file to fit")
-        args.file = args.model.pop()
+        args.file = lists[0].pop()
     return args

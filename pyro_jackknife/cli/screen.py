@@ -4,20 +4,25 @@ import json
 import math
 import re
 import sys
+from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._io.tables.reader import SeriesTable
+from .._model.base import RESERVED
 from .._results.advice import POOR
-from .._results.result import Result
+from .._results.conditions import Conditions
+from .report import Report
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _LISTED, _WORST = 12, 4
 """The most series that get a line each, and how many of the worst are named beyond that."""
+_ABREAST = 3
+"""Numbers of the conditions that fit on a line."""
+_SHORT = {"process_cov": "Q", "observation_cov": "R", "initial_mean": "start"}
 _NUMBER = "{:.4g}".format
 
 
@@ -47,40 +52,6 @@ class Notices:
         print(f"notice: {printable(named(str(message), self.names))}", file=sys.stderr)
 
 
-@dataclass
-class Report:
-    table: SeriesTable
-    result: Result
-    """Of the best model, if several were ranked."""
-    ranking: "pd.DataFrame | None" = None
-    by_series: "pd.DataFrame | None" = None
-
-    def with_names(self, frame: "pd.DataFrame") -> "pd.DataFrame":
-        frame = frame.reset_index()
-        return frame.assign(series=[self.table.names[i] for i in frame["series"]])
-
-    @cached_property
-    def estimates(self) -> "pd.DataFrame":
-        """One row for each series and unknown; one with no unknowns still has its status."""
-        import pandas as pd
-
-        if (frame := self.result.summary()).empty:
-            return pd.DataFrame({"series": self.table.names, "status": self.result.status})
-        return self.with_names(frame)
-
-    @cached_property
-    def derived(self) -> "pd.DataFrame | None":
-        try:
-            return self.with_names(frame) if len(frame := self.result.derived()) else None
-        except (ValueError, AttributeError):  # the model has none, or the method cannot give them
-            return None
-
-    @property
-    def population(self) -> "pd.DataFrame | None":
-        fit = getattr(self.result, "population", None)
-        return None if fit is None else fit.summary().drop(columns="status")
-
-
 def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -101,56 +72,68 @@ def as_json(report: Report) -> str:
     for key, frame in (("estimates", report.estimates), ("derived", report.derived)):
         for row in [] if frame is None or "parameter" not in frame else frame.to_dict("records"):
             series[row["series"]].setdefault(key, {})[row["parameter"]] = _entry(row)
+    for label, values in report.table.labels.items():
+        for name, value in zip(report.table.names, values, strict=True):
+            series[name].setdefault("labels", {})[label] = value
     head: dict[str, Any] = {"method": info.method, "model": info.model, "engine": info.engine}
     head |= {"time_unit": report.table.time_unit, "level": 0.95}
-    if report.ranking is not None:
-        rows = report.ranking.reset_index().to_dict("records")
-        head["ranking"] = [{k: _finite(v) for k, v in row.items()} for row in rows]
+    tables = {"ranking": report.ranking}
+    if report.conditions is not None:
+        tables["conditions"] = report.conditions.estimates
+        tables["contrasts"] = report.conditions.contrasts
+    for key, table in tables.items():
+        if table is not None:
+            rows = table.reset_index().to_dict("records")
+            head[key] = [{k: _finite(v) for k, v in row.items()} for row in rows]
     if (population := report.population) is not None:
         head["population"] = {k: _entry(row) for k, row in population.to_dict("index").items()}
     return json.dumps(head | {"series": series}, indent=2, allow_nan=False)
 
 
-def _each_series(report: Report) -> str:
+def _cell(row: Any, interval: bool = True) -> str:
+    if math.isnan(row.estimate):
+        return ""
+    ends = f" [{row.lower:.3g}, {row.upper:.3g}]" if interval and not math.isnan(row.lower) else ""
+    return f"{row.estimate:.3g}{ends}"
+
+
+def _all_numbers(report: Report) -> "pd.DataFrame":
+    """The derived numbers first, since they are what a model with any is fitted for."""
     import pandas as pd
 
-    frame, names = report.estimates, list(map(printable, report.table.names))
-    cells = {"series": names, "status": report.result.status}
+    frame = pd.concat([report.derived, report.estimates])
+    return frame.drop_duplicates(["series", "parameter"]).fillna({"note": ""})
+
+
+def _each_series(report: Report) -> str:
+    """A line holds the intervals of a few numbers. The files and the JSON hold all of them."""
+    import pandas as pd
+
+    cells = {"series": list(map(printable, report.table.names)), "status": report.result.status}
+    frame = report.estimates if report.derived is None else report.derived
+    if report.derived is not None and "greatest_rate" not in set(frame["parameter"]):
+        frame = _all_numbers(report)
     for label, rows in frame.groupby("parameter", sort=False) if "parameter" in frame else ():
-        # A line holds the parameters' intervals; the files and the JSON hold all of them.
-        brief = (
-            label.startswith(("initial_", "process_cov", "observation_cov"))
-            and frame["parameter"].nunique() > 3
-        )
-        label = (
-            label.replace("process_cov", "Q")
-            .replace("observation_cov", "R")
-            .replace("initial_mean", "start")
-        )
-        cells[label] = [
-            ""
-            if math.isnan(r.estimate)
-            else f"{r.estimate:.3g}" + ("" if brief else f" [{r.lower:.3g}, {r.upper:.3g}]")
-            for r in rows.itertuples()
-        ]
+        brief = label.startswith(RESERVED) and frame["parameter"].nunique() > 3
+        for name, short in _SHORT.items():
+            label = label.replace(name, short)
+        cells[label] = [_cell(row, not brief) for row in rows.itertuples()]
     return pd.DataFrame(cells).to_string(index=False)
 
 
 def _numbers(report: Report) -> str:
     """The estimates of a few series; or for many, how they are spread."""
-    import pandas as pd
-
-    count, frame = len(report.table.names), report.estimates
+    count = len(report.table.names)
     if (population := report.population) is not None:
         shrinkage = ", ".join(f"{k} {v:.0%}" for k, v in report.result.population.shrinkage.items())
         total = report.result.log_likelihood[~report.result.failed].sum()
         shown = population.to_string(float_format=_NUMBER)
         return f"{shown}\nLog-likelihood {total:.3f}. Shrinkage: {shrinkage}."
-    if "parameter" not in frame or 1 < count <= _LISTED:
+    if "parameter" not in report.estimates or 1 < count <= _LISTED:
         return _each_series(report) if count <= _LISTED else "The model has no unknowns."
-    frame = pd.concat([frame, report.derived]).drop_duplicates(["series", "parameter"])
+    frame = _all_numbers(report)
     if count == 1:
-        shown = frame.drop(columns=["series", "status"]).fillna({"note": ""})
+        shown = frame.drop(columns=["series", "status"])
         return shown.to_string(index=False, float_format="{:.5g}".format)
     groups = frame.groupby("parameter", sort=False)
     spread = groups["estimate"].quantile([0, 0.25, 0.5, 0.75, 1]).unstack()
@@ -159,41 +142,97 @@ def _numbers(report: Report) -> str:
     return spread.rename_axis(None).to_string(float_format="{:.3g}".format)
 
 
+def _by_condition(conditions: Conditions) -> list[str]:
+    """The first few numbers, side by side."""
+    import pandas as pd
+
+    def side_by_side(table: pd.DataFrame, last: str) -> str:
+        groups = list(table.groupby("parameter", sort=False))[:_ABREAST]
+        first = groups[0][1]
+        cells = {
+            k: list(map(printable, first.index.get_level_values(k))) for k in table.index.names[1:]
+        }
+        cells |= {name: list(map(_cell, rows.itertuples())) for name, rows in groups}
+        return pd.DataFrame(cells | {last: [printable(str(v)) for v in first[last]]}).to_string(
+            index=False
+        )
+
+    lines = ["Means over replicates, with intervals from their scatter:"]
+    lines.append(side_by_side(conditions.estimates, "series"))
+    if len(conditions.contrasts):
+        lines += [
+            "",
+            "Differences from the control:",
+            side_by_side(conditions.contrasts, "control"),
+        ]
+    missing = conditions.estimates["left_out"].groupby("parameter", sort=False).sum()
+    if left_out := missing.iloc[:_ABREAST].max():
+        lines.append(f"Up to {left_out} series are left out of a number, for want of an estimate.")
+    return lines
+
+
+def _heading(report: Report) -> list[str]:
+    table = report.table
+    info = report.result._info
+    columns = list(map(printable, table.columns))
+    read = ", ".join(columns if len(columns) <= _WORST else [*columns[:2], "...", columns[-1]])
+    times = table.times[~table.times.isnan()]
+    span = f"{times.min():.4g} to {times.max():.4g}"
+    span = f"{table.time_unit}s {span}" if table.time_unit else f"times {span}"
+    count = f"{len(table.names)} series of " * (len(table.names) > 1 and len(columns) <= _WORST)
+    tally = Counter(report.result.status).most_common()
+    status = ", ".join(f"{n} {word}" if len(table.names) > 1 else word for word, n in tally)
+    unit = table.time_unit or "unit of the time column"
+    lag = report.derived is not None and "lag" in set(report.derived["parameter"])
+    origin = 0 if info.model == "Baranyi" else times.min()
+    return [
+        f"{info.model} fitted to {count}{read}, {span}, by {info.method}: {status}.",
+        f"Rates are per {unit}{f', and lags are counted from time {origin:.3g}' * lag}. Intervals "
+        "are for 95%, and a series' own hold only if it is ok.",
+    ]
+
+
 def _check(report: Report) -> list[str]:
-    """The diagnostics, how close the predictions are, and where they are least so."""
-    result, names = report.result, report.table.names
-    try:
-        checks = result.diagnostics()
-    except AttributeError:  # the readings have no mean, or were not filtered
-        return []
-    y = report.table.y
-    lines = ["", f"Check of the prediction errors: {checks.verdict}"]
-    if len(names) <= _LISTED:
+    """For one series its diagnostics; and how close the fitted curves are, and where least so."""
+    result = report.result
+    names = report.table.names
+    lines = []
+    with suppress(AttributeError):  # the readings have no mean, or were not filtered
+        lines += [f"Check: {result.diagnostics().verdict}"] * (len(names) == 1)
+    if report.curve is None:
         return lines
-    spread = (y - y.nanmean(1, keepdim=True)).square().nanmean(1)
-    miss = ((y - result.predicted.cpu()).square().nanmean(1) / spread).nanmean(1).sqrt()
-    lines.append(f"Predictions typically miss by {miss.nanmedian():.1%} of a series' own spread.")
-    if checks.ok.double().mean() < 0.5:
-        lines.append("The model does not describe most series: take its intervals as too narrow.")
-    sizes, status = miss.nan_to_num(math.inf).tolist(), result.status
-    worst = sorted(range(len(names)), key=lambda i: (status[i] == "ok", -sizes[i]))[:_WORST]
-    faults = {i: f"{sizes[i]:.0%}" if status[i] == "ok" else status[i] for i in worst}
-    said = [f"{printable(names[i])[:24]} ({fault})" for i, fault in faults.items()]
-    return [*lines, f"Worst series: {', '.join(said)}."]
+    y = report.table.y
+    span = y.nan_to_num(-math.inf).amax(1) - y.nan_to_num(math.inf).amin(1)
+    miss = ((y - report.curve.predicted.cpu()).square().nanmean(1).sqrt() / span).nanmean(1)
+    miss = miss.where(~result.failed.cpu(), math.nan)
+    typically = " typically" * (len(names) > 1)
+    lines.append(
+        f"The fitted curve{typically} misses by {miss.nanmedian():.1%} of the readings' range."
+    )
+    if len(names) > _LISTED:
+        worst = miss.nan_to_num(-1.0).argsort(descending=True)[:_WORST].tolist()
+        lines[-1] += (
+            " Worst: " + ", ".join(f"{printable(names[i])[:24]} {miss[i]:.0%}" for i in worst) + "."
+        )
+    return lines
 
 
 def as_text(report: Report, folder: Path | None) -> str:
-    result, names, lines = report.result, report.table.names, []
+    """The answer comes first, and then what it rests on."""
+    result = report.result
+    names = report.table.names
+    parts = [_heading(report)]
+    if report.conditions is not None:
+        parts.append(_by_condition(report.conditions))
+    if report.conditions is None or folder is None:
+        parts.append([_numbers(report)])
     if report.ranking is not None:
-        shown = report.ranking.rename_axis(None).drop(columns="bic")
-        formats = {"diagnostics": "{:.0%} pass".format}
-        lines += [shown.to_string(float_format="{:.1f}".format, formatters=formats), ""]
-    unit = report.table.time_unit or "unit of the time column"
-    lines += [repr(result).splitlines()[0], f"Rates are per {unit}. Intervals hold 95%.", ""]
-    # Of many series, the check counts each cause of a poor fit, and the commonest is explained.
+        shown = report.ranking.rename_axis(None).drop(columns=["bic", "diagnostics"])
+        parts.append(["The models, the best first:", shown.to_string(float_format="{:.1f}".format)])
+    # Of many series, only the commonest cause of a poor fit is explained.
     rarer = [note for note in result.notes if note.startswith(POOR) and len(names) > _LISTED][1:]
     notes = [named(note, names) for note in result.notes if note not in rarer]
-    lines += [_numbers(report), *_check(report), *notes]
     if len(names) > _LISTED and folder is None:
-        lines.append("--out DIR or --json gives each series' own estimates.")
-    return "\n".join(lines)
+        notes.append("--out DIR or --json gives each series' own estimates.")
+    parts.append([*_check(report), *notes])
+    return "\n\n".join("\n".join(lines) for lines in parts if lines)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 __all__ = ["Dataset", "ecoli_plate", "hare_lynx", "nile", "path"]
 
-_NAMES = ("nile", "hare_lynx", "ecoli_plate")
+_NAMES = ("nile", "hare_lynx", "ecoli_plate", "ecoli_map")
 
 
 class Dataset(NamedTuple):
@@ -23,7 +23,7 @@ class Dataset(NamedTuple):
 
 
 def path(name: str) -> Path:
-    """The CSV file of `"nile"`, `"hare_lynx"` or `"ecoli_plate"`."""
+    """The CSV file of `"nile"`, `"hare_lynx"` or `"ecoli_plate"`; or `"ecoli_map"`, its labels."""
     if name not in _NAMES:
         raise ValueError(f"`name` must be one of {', '.join(_NAMES)}, not {name!r}.")
     return Path(str(resources.files(__name__) / f"{name}.csv"))

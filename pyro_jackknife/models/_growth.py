@@ -1,6 +1,7 @@
 """Growth, and a wandering level."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,10 +11,16 @@ from torch.nn.functional import softplus
 from .._arguments import as_tensor
 from .._model.base import Guess
 from .._ops.nested import Tensors
+from .._results.derived import Measured
+from .._results.record import Record
 from ._builtin import Builtin, Value
+from ._growth_numbers import Sigmoid, measured
 
 _LEAST = 1e-12
 """The share of the capacity below which growth is taken as exponential, to spare a logarithm."""
+_BLANK_SCALE = 3e-4
+"""Of the readings' range. Baranyi's curve is a logistic one plus a constant, so a free blank would
+trade exactly against the lag, and process noise alone would decide between them."""
 
 
 class LocalLevel(Builtin):
@@ -51,7 +58,7 @@ class _Curve(Builtin):
     def observe(self, t: Tensor, x: Tensor) -> Tensor:
         return x + self.blank
 
-    def _guesses(self, y: Tensor, times: Tensor) -> dict[str, Guess]:
+    def _guesses(self, y: Tensor, times: Tensor) -> dict[str, Any]:
         values, when = y[:, 0].cpu().numpy(), times.cpu().numpy()
         span, known = np.ptp(values), vars(self).get("blank")
         blank = float(known) if known is not None else values.min() - 0.02 * span
@@ -73,26 +80,61 @@ class _Curve(Builtin):
     def _value(self, params: Tensors, name: str) -> Tensor:
         return params[name] if name in params else as_tensor(getattr(self, name))
 
+    def _variance(self, params: Tensors, name: str) -> Tensor:
+        """Zero, if the model has no such number."""
+        value = params.get(name, getattr(self, name, None))
+        found = as_tensor(value if isinstance(value, Tensor | int | float) else 0.0)
+        rank = min(found.dim(), 2) if found.shape[-1:] == (1,) else 0
+        return found.reshape(found.shape[: found.dim() - rank])
+
     def _shape(self, params: Tensors) -> tuple[Tensor, Tensor]:
         """k and n, in x' = k x (1 - (x / capacity)^n) / n."""
         rate = self._value(params, "rate")
         return rate, torch.ones_like(rate)
 
-    def derived(self, params: Tensors) -> Tensors:
-        """The lag, the greatest rate of growth per head, and the doubling time at that rate.
-
-        The lag runs from the first time to where the steepest tangent meets the first level.
-        """
-        (rate, shape), first = self._shape(params), self._value(params, "initial_mean")
-        start = ((first[..., 0] if first.dim() else first) / self._value(params, "capacity")).clamp(
-            min=_LEAST
+    def _sigmoid(self, params: Tensors) -> Sigmoid:
+        rate, shape = self._shape(params)
+        first = self._value(params, "initial_mean")
+        # The noise of a reading, and what the process adds while the curve takes its own time.
+        variance = self._variance(params, "observation_cov")
+        variance = variance + self._variance(params, "process_cov") / rate
+        return Sigmoid(
+            rate=rate,
+            shape=shape,
+            capacity=self._value(params, "capacity"),
+            blank=self._value(params, "blank"),
+            start=first[..., 0] if first.dim() else first,
+            noise=variance.sqrt(),
         )
-        steepest = torch.maximum((-shape.log1p() / shape).exp(), start)
-        early, late = (torch.expm1(-shape * share.log()) for share in (start, steepest))
-        slope = rate * steepest * late / (1 + late) / shape
-        greatest = rate * early / (1 + early) / shape
-        lag = (early / late).log() / rate - (steepest - start) / slope
-        return {"lag": lag, "greatest_rate": greatest, "doubling_time": math.log(2) / greatest}
+
+    def _lag_and_rate(self, curve: Sigmoid, params: Tensors) -> tuple[Tensor, Tensor]:
+        return curve.lag(params), curve.greatest_rate(params)
+
+    def derived(self, params: Tensors) -> Tensors:
+        """The `lag`, the `greatest_rate` of growth per head, and the `doubling_time` at that rate.
+
+        The rate is the greatest among the sizes that the readings resolve. The lag runs from the
+        first time to where the steepest tangent meets the first level. A result's `derived` adds
+        the `area` between the readings and the blank. It gives no rate for a series that does not
+        grow, and no lag for one that is never half grown.
+        """
+        curve = self._sigmoid(params)
+        lag, greatest = self._lag_and_rate(curve, params)
+        if "grows" in params:
+            greatest = greatest.where(params["grows"] > 0, torch.nan)
+            lag = lag.where(params["grows"] * params["half_grown"] > 0, torch.nan)
+        found = {"lag": lag, "greatest_rate": greatest, "doubling_time": math.log(2) / greatest}
+        return found | curve.area(params)
+
+    def _measured(self, result: Record) -> Measured:
+        values = result._values_of_each()
+        return measured(result, self._sigmoid(values), self._variance(values, "observation_cov"))
+
+    def _objections(self, result: Record) -> dict[str, Tensor]:
+        values = result._values_of_each()
+        if "initial_mean" not in result._posterior.values:
+            return {}
+        return self._sigmoid(values).objections()
 
 
 class Logistic(_Curve):
@@ -185,6 +227,11 @@ class Baranyi(_Curve):
     ) -> None:
         super().__init__(rate, capacity, blank, **reserved)
         self._declare("lag", lag, 1.0)
+        if blank is None and lag is None:
+            self._notes = (
+                "Baranyi's curve cannot tell a blank from a lag, so the blank is held just under "
+                "the lowest reading. For a lag that can be trusted, give the blank.",
+            )
 
     def _log_q(self, t: Tensor) -> Tensor:
         return self.rate * (t - self.lag) - torch.log(-torch.expm1(-(0 * t + self.rate * self.lag)))
@@ -200,9 +247,20 @@ class Baranyi(_Curve):
         values, when = y[:, 0].cpu().numpy(), times.cpu().numpy()
         wait = when[np.argmax(values - values[0] > 0.1 * np.ptp(values))] - when[0]
         lag = max(when[0], 0) + max(wait / 3, np.ptp(when) / len(when))
-        return super()._guesses(y, times) | {"lag": (lag, min(np.ptp(when) / lag, 1.0))}
+        found = super()._guesses(y, times) | {"lag": (lag, min(np.ptp(when) / lag, 1.0))}
+        return found | {"blank": (found["blank"][0], _BLANK_SCALE * np.ptp(values))}
 
-    def derived(self, params: Tensors) -> Tensors:
-        """The model's own lag and rate, and the doubling time at that rate."""
-        lag, rate = (self._value(params, name) for name in ("lag", "rate"))
-        return {"lag": lag, "greatest_rate": rate, "doubling_time": math.log(2) / rate}
+    def _lag_and_rate(self, curve: Sigmoid, params: Tensors) -> tuple[Tensor, Tensor]:
+        """The lag is the model's own. At a share u of the capacity, q / (1 + q) is 1 - c / odds."""
+        lag = self._value(params, "lag")
+        growth = curve.rate * lag
+
+        def adapted(name: str) -> Tensor:
+            """log(1 + q) at a point."""
+            time = curve.point(params, name)[0] + params.get("first_time", 0.0)
+            return softplus(curve.rate * time - growth - torch.log(-torch.expm1(-growth)))
+
+        c = (curve.point(params, "low")[1].logit() - adapted("low")).exp()
+        best = (c / (1 + c)).sqrt().maximum(curve.least_resolved)
+        greatest = curve.rate * (1 - best) * (1 - c * (1 - best) / best)
+        return lag, greatest * curve.pace(params, adapted("high") - adapted("low"))

@@ -203,11 +203,9 @@ def test_growth_curves_in_any_units_with_their_lag_and_rate(name):
     level = path.sol(fine)[0]
     rise = np.gradient(level, fine)
     top, rate = rise.argmax(), (rise / level).max()
-    lag, rate = (
-        (4.0, 1.0) if name == "Baranyi" else (fine[top] - (level[top] - 0.05) / rise[top], rate)
-    )
+    lag = 4.0 if name == "Baranyi" else fine[top] - (level[top] - 0.05) / rise[top]
     tables = [
-        pj.JackknifeLSQ(getattr(pj.models, name)()).run(y * size, HOURS * unit).derived()
+        pj.JackknifeLSQ(getattr(pj.models, name)()).run(y * size, HOURS * unit).derived()[:3]
         for size, unit in ((1, 1), (1e9, 3600))
     ]
     truth = tensor([lag, rate, math.log(2) / rate])
