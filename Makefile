@@ -34,10 +34,11 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# pdoc does not fail on a warning, so anything that it prints is an error here.
+# The pages keep their places in a copy, so that the same links work here and on the site.
 docs: $(READY)
-	@said=$$($(BIN)/pdoc -d google -t docs/templates -o output/api pyro_jackknife 2>&1) && test -z "$$said" \
-		|| { echo "$$said"; exit 1; }
+	rm -rf output/pages && mkdir -p output/pages
+	cp -R README.md CHANGELOG.md CONTRIBUTING.md docs tutorials output/pages
+	$(BIN)/mkdocs build --strict
 
 tutorials: $(READY)
 	$(BIN)/jupyter execute --inplace tutorials/*.ipynb

@@ -191,7 +191,8 @@ def run_side(job, side, place):
         if taken < 1:
             taken = min(taken, once(call)[1])
         print(json.dumps([size, taken, value]), flush=True)
-        pace = taken / size if taken > 1 else 0.0
+        on_cpu = place == "cpu" or side == "native"  # an idle device takes more at no cost
+        pace = taken / size if taken > 1 and on_cpu else 0.0
 
 
 def measured(job, side, place):
