@@ -147,9 +147,11 @@ def plot_result(result: Record, index: int, curve: Record | None, lettering: Let
         times = info.calendar.dates(times)
     outputs = 2 * min(len(info.observed), MOST_PANELS)
     wide = outputs + min(len(info.states), MOST_PANELS)
-    small = (
-        min(len(list(entries(result))), 3 * MOST_PANELS) if "param_std" in result._history else 0
+    estimates = (
+        history_of(result, "param_history", index) if "param_std" in result._history else None
     )
+    changed = estimates is not None and (estimates != estimates[0]).any()
+    small = min(len(list(entries(result))), 3 * MOST_PANELS) if changed else 0
     columns = min(small, 3) or 1
     heights = [2.4, 1.1] * (outputs // 2) + [2.0] * (wide - outputs)
     heights += [1.5] * math.ceil(small / columns)

@@ -124,8 +124,8 @@ def remarks(schedule: Schedule, progress: Progress, biased: Tensor, outcome: Out
     cautions = []
     if schedule.earlier is None:
         notes.append(
-            f"The first {schedule.options.burn_in} readings were fitted together, so their results "
-            "use later data."
+            f"The first rows, up to {schedule.options.burn_in}, were fitted together, so their "
+            "results use later data."
         )
     if not problem.streaming:
         unfelt = refit.penalty.alone(progress.carry.belief.information)[usable].any(0)
