@@ -78,6 +78,7 @@ SIX = "time,conc,strain,rep,od\n" + SIX
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
+        ("od,time\nca. 1,0\n2,5\n3,9\n", {}, "Line 2.*'ca. 1'"),
         ("n,T\n1,20\n2,25\n3,31\n", {}, "'n', or 'T'.*--time"),
         ("year,week,v\n2018,52,1\n2018,53,2\n", {}, "Line 3.*no date"),
         ("date,remark,v\n2020-01-01,,1\n2020-01-02,<,0.05\n", {"observe": "v"}, "'remark'.*limit"),
@@ -98,6 +99,11 @@ def test_refusals(read, content, options, message):
 def test_a_code_can_be_a_reading_and_means_nothing_beside_a_dose(read):
     assert read("t,v\n0,1\n1,-99\n2,3\n", missing="none").y[0, 1] == -99
     close(read("ID,TIME,AMT,DV\n1,0,9,-99\n1,1,.,3\n").y.flatten(), [NAN, 3])
+
+
+def test_spellings_of_one_name_are_one_series_or_get_a_notice(read):
+    table = read("t,dose,v\n0,5,1\n1,5.0,2\n0,wt,1\n1,WT,2\n", group="dose")
+    assert table.names == ["5", "wt", "WT"] and "['wt', 'WT']" in table.notices[0]
 
 
 def test_a_code_page_is_named(read):

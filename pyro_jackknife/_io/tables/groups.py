@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -17,6 +18,21 @@ def plain(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]", "", name)).split())
 
 
+def unified(cells: Iterable[str], what: str, notices: list[str]) -> list[str]:
+    """One spelling for 5 and 5.0. Names such as wt and WT may differ, and get a notice."""
+    spellings: dict[str, str] = {}
+    found = [
+        spellings.setdefault(re.sub(r"(?<=\d)\.0+$", "", unicodedata.normalize("NFKC", v)), v)
+        for v in map(plain, cells)
+    ]
+    alike: dict[str, list[str]] = {}
+    for name in spellings.values():
+        alike.setdefault(name.casefold().rstrip("."), []).append(name)
+    if doubtful := [names for names in alike.values() if len(names) > 1]:
+        notices.append(f"In {what!r}, {doubtful[0]} count as different. If not, spell them alike.")
+    return found
+
+
 def _split(codes: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Codes from 0, in their order of appearance, for each pair of a code and a cell."""
     import pandas as pd
@@ -30,14 +46,14 @@ def _firsts(series: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(np.maximum.accumulate(series), prepend=-1))
 
 
-def grouped(columns: list[Column], rows: int) -> tuple[np.ndarray, list[str]]:
+def grouped(columns: list[Column], rows: int, notices: list[str]) -> tuple[np.ndarray, list[str]]:
     """Each row's series, and the series' names."""
     import pandas as pd
 
     series = np.zeros(rows, int)
     for column in columns:
         codes, cells = pd.factorize(column.text)
-        merged, names = pd.factorize(np.array([plain(cell) for cell in cells], object))
+        merged, names = pd.factorize(np.array(unified(cells, column.name, notices), object))
         if "" in names:
             line = column.lines[np.argmax(names[merged[codes]] == "")]
             raise DataError(

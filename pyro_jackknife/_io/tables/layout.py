@@ -11,6 +11,7 @@ import numpy as np
 from ..._errors import DataError
 from .cells import Grid
 from .doses import commented_records
+from .times import TIMELY
 from .values import Column, is_blank, is_comment, is_filled, is_value
 
 _UNIT = re.compile(
@@ -55,6 +56,16 @@ def _valued(grid: Grid) -> tuple[list[int], int]:
     ]
     among = valued or range(len(columns))
     return valued, next(c for c in among if counts[c] >= max(counts[k] for k in among) / 2)
+
+
+def _named_time(grid: Grid, valued: list[int], anchor: int) -> int:
+    """A full column that is named as the time shows the rows better than one of readings does."""
+    rows = list(itertools.islice(grid.values(), LOOKED_AT))
+    data = [row for row in rows if is_value(row[anchor])]
+    for c in valued:
+        if any(TIMELY.fullmatch(row[c]) for row in rows) and all(is_value(v[c]) for v in data):
+            return c
+    return anchor
 
 
 def _blocks(grid: Grid, valued: list[int], anchor: int) -> list[Block]:
@@ -154,6 +165,7 @@ def find_down(
     for line in [*_format_lines(body), *commented_records(body)]:
         del body[line]
     valued, anchor = _valued(body)
+    anchor = _named_time(body, valued, anchor)
     blocks = _blocks(body, valued, anchor)
     blocks[0].above.extend(k for k in grid if k < first and k not in body)
     blocks[0].above.sort()

@@ -16,7 +16,7 @@ from ..._errors import DataError, DataWarning, warn
 from . import doses
 from .across import turned
 from .cells import Limits
-from .groups import check_repeats, constant_in, grouped, plain
+from .groups import check_repeats, constant_in, grouped, plain, unified
 from .labels import read_labels
 from .opening import Finder, open_file
 from .plates import ambient
@@ -245,7 +245,7 @@ def read_series(
     rest = [c for c in columns if c not in taken + clock]
     _check_remarks([columns[c] for c in rest if not columns[c].parsed])
     times, unit, origin = read_times([columns[c] for c in clock], asked, day_first, spelling)
-    series, names = grouped([columns[c] for c in grouping], len(times))
+    series, names = grouped([columns[c] for c in grouping], len(times), notices)
     others = [columns[c] for c in rest if c not in chosen]
     own_labels = constant_in(others, series) if grouping and len(rest) > 1 else {}
     if not codes:
@@ -287,6 +287,7 @@ def read_series(
         own_labels = {k: [v[name] for name in names] for k, v in described.items()}
     if labels is not None:
         own_labels |= read_labels(Path(labels), names, own_labels, limits, notices)
+    own_labels = {k: unified(v, k, [] if k in grouping else notices) for k, v in own_labels.items()}
     spelling.report()
     for notice in notices:
         warn(notice, DataWarning)
