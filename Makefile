@@ -4,7 +4,7 @@ DEVICE ?= cuda
 GPU_PYTHON ?= 3.12
 READY := .venv/.installed
 
-.PHONY: demo test test-all lint docs tutorials bench test-gpu bench-gpu wheels dist test-oldest test-newest
+.PHONY: demo test test-all lint docs tutorials bench calibration test-gpu bench-gpu wheels dist test-oldest test-newest
 
 .venv/.runtime: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
@@ -54,12 +54,22 @@ bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.large
 	.venv-bench/bin/python -m benchmarks.sampling race
 	.venv-bench/bin/python -m benchmarks.simulators measles metropolis
-	.venv-bench/bin/python -m benchmarks.ensembles 3002
 	.venv-bench/bin/python -m benchmarks.streams
 	.venv-bench/bin/python -m benchmarks.seasons
 	.venv-bench/bin/python -m benchmarks.regimes
 	.venv-bench/bin/python -m benchmarks.populations speed
 	.venv-bench/bin/python -m benchmarks.reading
+
+calibration: .venv-bench/.installed
+	.venv-bench/bin/python -m benchmarks.calibration 9101
+	.venv-bench/bin/python -m benchmarks.growth 9102
+	.venv-bench/bin/python -m benchmarks.misfits rates 9103
+	.venv-bench/bin/python -m benchmarks.ensembles 9104
+	.venv-bench/bin/python -m benchmarks.sampling ranks 9105
+	.venv-bench/bin/python -m benchmarks.sampling grid 9106 20 10 20 50 200
+	.venv-bench/bin/python -m benchmarks.robustness 9107
+	.venv-bench/bin/python -m benchmarks.populations coverage 9108
+	.venv-bench/bin/python -m benchmarks.sampling references 9109
 
 # These two install nothing from the network: PYTHON has torch, and `make wheels` brings the rest.
 test-gpu:

@@ -1,4 +1,4 @@
-"""Print the tables of docs/performance.md. Run `make bench`, or name some parts as arguments."""
+"""Print races for docs/evidence.md. Run `make bench`, or name some parts as arguments."""
 
 import platform
 import re

@@ -28,7 +28,7 @@ class Row(NamedTuple):
 
 def against(ratio, target):
     figure = f"{ratio:.3g}" if ratio < 1000 else f"{ratio:,.0f}"
-    return figure + f", **short of {target:.3g}**" * (ratio < target)
+    return figure + f", **short of {target:.3g}**" * bool(ratio < target)
 
 
 def seconds(value):

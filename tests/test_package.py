@@ -13,6 +13,7 @@ from nbclient import NotebookClient
 
 import pyro_jackknife as pj
 from pyro_jackknife.cli import main
+from pyro_jackknife.cli.flags import _parser
 
 from .common import ROOT
 
@@ -24,26 +25,51 @@ PINNED = ROOT / "tests" / "public_api.txt"
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name
 )
-def test_every_code_block_runs(page, tmp_path, monkeypatch):
+def test_every_code_block_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     (tmp_path / "pyro_jackknife").symlink_to(ROOT / "pyro_jackknife")
     monkeypatch.chdir(tmp_path)
+    printed, names = "", {"__name__": "docs"}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S):
-        if language == "text":
-            continue
-        if language == "python":
-            exec(compile(code, page.name, "exec"), {"__name__": "docs"})
-            continue
-        for command, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
-            if command == "make":  # these would start the tests again, so they are only resolved
-                subprocess.run(["make", "-n", *words], cwd=ROOT, check=True, capture_output=True)
-            else:
-                assert command == "pyro-jackknife" and main(words) == 0
+        if language == "output":
+            assert_alike(printed, code)
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "sh":
+            for line in code.replace("\\\n", "").splitlines():
+                run_command(*shlex.split(line, comments=True))
+        printed = capsys.readouterr().out
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+def run_command(command, *words):
+    if command == "make":  # these would start the tests again, so they are only resolved
+        subprocess.run(["make", "-n", *words], cwd=ROOT, check=True, capture_output=True)
+    else:
+        assert command == "pyro-jackknife" and main(words) == 0
+
+
+def assert_alike(printed, shown):
+    """The same words, and numbers within the last digits, which differ between processors."""
+    number = re.compile(r"-?\d[\d.]*(?<!\.)(?:e[-+]\d+)?")
+    assert number.sub("#", printed).split() == number.sub("#", shown).split()
+    found, right = (list(map(float, number.findall(text))) for text in (printed, shown))
+    assert found == pytest.approx(right, rel=0.02)
+
+
+def test_every_public_name_and_flag_is_in_the_manual():
+    manual = "".join(page.read_text() for page in PAGES)
+    members = [name for name in dir(pj.Result) if name[0] != "_"]
+    flags = re.findall(r"(?m)^  (--[a-z-]+)", _parser()._actions[-1].choices["fit"].format_help())
+    names = [*pj.__all__, *pj.models.__all__, *pj.datasets.__all__, *members, *flags]
+    assert len(flags) > 30
+    assert not [name for name in names if not re.search(rf"(?<![\w-]){name}(?![\w-])", manual)]
+
+
+def test_the_notebooks_links_lead_somewhere():
+    """`make docs` checks those of the pages."""
+    books = [nbformat.read(path, 4) for path in (ROOT / "tutorials").glob("*.ipynb")]
+    text = "".join(v.source for book in books for v in book.cells if v.cell_type == "markdown")
+    targets = re.findall(r"\]\(([^)#]+)", text)
+    assert targets and all((ROOT / "tutorials" / target).exists() for target in targets)
 
 
 @pytest.mark.slow

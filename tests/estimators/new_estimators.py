@@ -1,4 +1,4 @@
-"""Two estimators that the library lacks, written as docs/architecture.md describes."""
+"""Two estimators that the library lacks, written as CONTRIBUTING.md describes."""
 
 from dataclasses import dataclass
 

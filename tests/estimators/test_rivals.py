@@ -290,7 +290,7 @@ def test_the_few_short_neurons_that_are_ok_are_covered():
 
 
 def missed(cell, figure):
-    return pytest.param(cell, marks=pytest.mark.xfail(reason=f"{figure}; see docs/calibration.md"))
+    return pytest.param(cell, marks=pytest.mark.xfail(reason=f"{figure}; see docs/evidence.md"))
 
 
 @pytest.mark.slow

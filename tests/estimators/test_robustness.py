@@ -104,7 +104,7 @@ def test_a_drifting_parameter_that_the_data_keep_showing():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyro_jackknife.FilterWarning")
 def test_drifting_parameters_of_the_logistic():
-    """The rate falls short of the aim of 0.85, and docs/jackknife.md says why."""
+    """The rate falls short of the aim of 0.85, and docs/evidence.md says why."""
     found = robustness.drifting(200, SEED)
     assert found["N"] >= 0.85 and found["beta"] >= 0.75
 
