@@ -165,7 +165,8 @@ class LinearSumming:
         scales = widths[:, :, None] * widths[:, None]
         own = information[:, self._start, self._start] * scales
         lower = torch.linalg.cholesky_ex(own + identity(widths)).L
-        inverse = torch.cholesky_inverse(lower.nan_to_num() + (lower == 0) * identity(widths))
+        # A lane that broke down gets NaN from this, where cholesky_inverse would raise.
+        inverse = torch.cholesky_solve(identity(widths).expand_as(lower), lower)
         change = torch.einsum("sij,skij->ks", inverse * scales, sums.start_change)
         volume = lower.diagonal(dim1=1, dim2=2).log().sum(1)
         added = rejoined(self._start, torch.zeros_like(widths.T), change).T

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import pyro_jackknife as pj
+from benchmarks import calibration
 from benchmarks.calibration import (
     LEAST_COVERAGE,
     LEAST_OK,
@@ -315,3 +316,12 @@ def missed(cell, figure):
 )
 def test_cells_of_the_grid(cell):
     assert not (found := scored(cell)).misses(cell.rows), found
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pyro_jackknife.FilterWarning")
+def test_a_trial_that_breaks_down_under_a_diffuse_start_stops_no_fit():
+    cell = next(v for v in calibration.cells(9101) if (v.kind.__name__, v.rows) == ("Cascade", 20))
+    model, _, _, (y, times), inputs = calibration.problem(cell, 9101)
+    fit = pj.MaximumLikelihood(pj.EKF(model)).run(y[:20], times, inputs=inputs)
+    assert not fit.failed.any()
