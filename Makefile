@@ -38,7 +38,7 @@ lint: $(READY)
 docs: $(READY)
 	rm -rf output/pages && mkdir -p output/pages
 	cp -R README.md CHANGELOG.md CONTRIBUTING.md docs tutorials output/pages
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 tutorials: $(READY)
 	$(BIN)/jupyter execute --inplace tutorials/*.ipynb

@@ -7,6 +7,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [docs/site.css]
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -14,6 +15,7 @@ validation:
   anchors: warn
 markdown_extensions:
   - tables
+  - toc: {toc_depth: 2}
   - pymdownx.superfences
 plugins:
   - search

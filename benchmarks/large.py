@@ -28,7 +28,7 @@ OFF_BY_TWO = (2, 0.5, 2, 0.5, 2, 0.5)
 
 
 class Growth(pj.StateSpaceModel):
-    """The README's model."""
+    """Logistic growth, as a user would write it."""
 
     states, observed = ("cells",), ("od",)
 
@@ -85,7 +85,7 @@ def _pair(name, model, data, aims):
 
 
 FIRST_CALLS = {
-    "The README's example": (
+    "The E. coli plate": (
         lambda: _jackknife(Growth()),
         lambda: tuple(pj.datasets.ecoli_plate()[:2]),
         3,
