@@ -73,6 +73,9 @@ class _Dispatch(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
+        if func.overloadpacket is aten.to:  # arrives whole if its tensor was made in inference mode
+            with self:
+                return func.decompose(*args, **kwargs)
         tensors = [v for v in tree_leaves((args, kwargs)) if isinstance(v, torch.Tensor)]
         there = any(isinstance(v, OnDevice) for v in tensors)
         if not there and kwargs.get("device") != DEVICE:

@@ -83,9 +83,10 @@ class _Curve(Builtin):
     def _variance(self, params: Tensors, name: str) -> Tensor:
         """Zero, if the model has no such number."""
         value = params.get(name, getattr(self, name, None))
-        found = as_tensor(value if isinstance(value, Tensor | int | float) else 0.0)
-        rank = min(found.dim(), 2) if found.shape[-1:] == (1,) else 0
-        return found.reshape(found.shape[: found.dim() - rank])
+        if not isinstance(value, Tensor):
+            value = as_tensor(value if isinstance(value, int | float | list | tuple) else 0.0)
+        rank = min(value.dim(), 2) if value.shape[-1:] == (1,) else 0
+        return value.reshape(value.shape[: value.dim() - rank])
 
     def _shape(self, params: Tensors) -> tuple[Tensor, Tensor]:
         """k and n, in x' = k x (1 - (x / capacity)^n) / n."""
@@ -126,15 +127,21 @@ class _Curve(Builtin):
         found = {"lag": lag, "greatest_rate": greatest, "doubling_time": math.log(2) / greatest}
         return found | curve.area(params)
 
-    def _measured(self, result: Record) -> Measured:
+    def _of_each(self, result: Record) -> Tensors:
+        """A result's values, and on its device those that are fixed on the model."""
+        names = ("rate", "capacity", "blank", "shape", "initial_mean")
         values = result._values_of_each()
+        fixed = {k: self._value(values, k) for k in names if k not in values and hasattr(self, k)}
+        return {k: v.to(result.failed.device) for k, v in fixed.items()} | values
+
+    def _measured(self, result: Record) -> Measured:
+        values = self._of_each(result)
         return measured(result, self._sigmoid(values), self._variance(values, "observation_cov"))
 
     def _objections(self, result: Record) -> dict[str, Tensor]:
-        values = result._values_of_each()
         if "initial_mean" not in result._posterior.values:
             return {}
-        return self._sigmoid(values).objections()
+        return self._sigmoid(self._of_each(result)).objections()
 
 
 class Logistic(_Curve):

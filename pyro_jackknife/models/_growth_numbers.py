@@ -23,6 +23,8 @@ _ENDS = 1e-12
 _STRETCH = 1.5
 """The path's pace is taken while it grows by this factor. Over a longer stretch the curve's shape
 would decide more of the answer, and over a shorter one the noise would."""
+_SURE = 50.0
+"""And for long enough to rise by so many of its own errors, which then cost the pace some 3%."""
 _SLIGHT = 0.1
 """A rise of this share of the first reading is what evaporation and settling can give."""
 NO_GROWTH = (
@@ -95,7 +97,7 @@ class Sigmoid(NamedTuple):
         steepest = self._steepest
         when = since + (self._remaining(share) / self._remaining(steepest)).log() / self.rate
         climb = (steepest - self.share(self.start)) / (steepest * self._per_head(steepest))
-        return (when - climb).clamp(min=0)
+        return (when - climb).clamp(min=0).where(share > _ENDS, torch.nan)
 
     def area(self, params: Tensors) -> Tensors:
         if "gross_area" not in params:
@@ -121,13 +123,16 @@ def _trapezoid_weights(times: Tensor, read: Tensor) -> Tensor:
     return gaps.where(read, 0.0) / 2
 
 
-def _steepest_stretch(times: Tensor, shares: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+def _steepest_stretch(
+    times: Tensor, shares: Tensor, errors: Tensor, least: Tensor
+) -> tuple[Tensor, Tensor]:
     """Its first and last rows, `(series, 1)`, among shares of the capacity from the `least` on.
 
     Near the capacity, half of the way there stands in for it. With none, the rows are equal.
     """
     reached = shares.nan_to_num(-torch.inf).cummax(1).values
-    ends = torch.searchsorted(reached, torch.minimum(_STRETCH * reached, (1 + reached) / 2))
+    target = torch.maximum(_STRETCH * reached, reached + _SURE * errors)
+    ends = torch.searchsorted(reached, torch.minimum(target, (1 + reached) / 2))
     whole = (ends < times.shape[1]) & (shares == reached) & (shares >= least[:, None])
     ends = ends.clamp(max=times.shape[1] - 1)
     slopes = (shares.gather(1, ends) / shares).log() / (times.gather(1, ends) - times)
@@ -144,13 +149,19 @@ def _path(result: Record) -> tuple[Tensor, Tensor, Tensor]:
     size = smoothed._flat("mean")[..., 0]
     width = result._posterior.factor().shape[2]
     factor = smoothed._history.get("factor")
-    if result._posterior.draws is None and factor is not None and factor.shape[3] == 1 + width:
-        return size, factor[..., 0, 0].abs(), factor[..., 0, 1:]
+    if result._posterior.draws is None and factor is not None and factor.shape[3] >= width:
+        own, response = factor[:, :, 0].split([factor.shape[3] - width, width], 2)
+        return size, own.norm(dim=2), response
     return size, smoothed._flat("std")[..., 0], size.new_zeros(*size.shape, width)
 
 
 def measured(result: Record, curve: Sigmoid, variance: Tensor) -> Measured:
-    """What the curve's numbers take from the readings, whose `variance` is given."""
+    """What the curve's numbers take from the readings, whose `variance` is given.
+
+    A forecast, or the later part of a stream, does not hold the whole curve, and so gives nothing.
+    """
+    if result._info.kind not in ("filtered", "smoothed") or result._source.run_of().state:
+        return Measured()
     count = result.failed.numel()
     times, y = for_each((result._history["times"], result._history["y"][..., 0]), count)
     weights = _trapezoid_weights(times, ~y.isnan())
@@ -163,8 +174,9 @@ def measured(result: Record, curve: Sigmoid, variance: Tensor) -> Measured:
     values["grows"] = (~curve.objections()[NO_GROWTH]).expand(count).to(first)
     errors = {"gross_area": (variance * weights.square().sum(1)).sqrt()}
     size, own, response = _path(result)
-    shares = size / curve.capacity.expand(count)[:, None]
-    low, high = _steepest_stretch(times, shares, curve.least_resolved.expand(count))
+    capacity = curve.capacity.expand(count)[:, None]
+    shares = size / capacity
+    low, high = _steepest_stretch(times, shares, own / capacity, curve.least_resolved.expand(count))
     half = (shares.cummax(1).values - 0.5).abs().nan_to_num(torch.inf).argmin(1, keepdim=True)
     values["before"] = (shares.gather(1, (low - 1).clamp(min=0)) * (low > 0))[:, 0]
     values["half_grown"] = (shares >= 0.5).any(1).to(first)

@@ -11,6 +11,7 @@ import pyro_jackknife as pj
 from benchmarks import growth
 
 from ..common import close, draws
+from ..stand_in import PLACES, on
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_jackknife.FilterWarning")
 
@@ -50,6 +51,33 @@ def test_the_area_with_gaps_against_its_closed_form():
     found = pj.JackknifeFilter(pj.models.Logistic(blank=0.1)).run(y, growth.TIMES).derived()
     right = np.log1p(0.02 * np.expm1(0.7 * 24)) / 0.7
     assert found["lower"]["area"] < right < found["upper"]["area"] < right + 0.02
+
+
+def test_a_stream_and_a_forecast_take_nothing_from_their_few_rows():
+    y, truth = growth.plate("Logistic", torch.ones(()), 0)
+    method = pj.JackknifeFilter(pj.models.Logistic(blank=0.1))
+    early = method.run(y[:70], growth.TIMES[:70])
+    for result in (method.run(y[70:], growth.TIMES[70:], state=early.state), early.forecast(30.0)):
+        found = result.derived()["estimate"]
+        assert found.to_dict() == pytest.approx({k: v.item() for k, v in truth.items()}, rel=0.05)
+
+
+def test_least_squares_and_maximum_likelihood_agree_on_the_intervals():
+    y, _ = growth.plate("Logistic", torch.ones(()), 0)
+    model = pj.models.Logistic(blank=0.1)
+    found = pj.JackknifeLSQ(model).run(y, growth.TIMES).derived()["sd"]
+    right = pj.MaximumLikelihood(pj.OpenLoop(model)).run(y, growth.TIMES).derived()["sd"]
+    assert found.to_dict() == pytest.approx(right.to_dict(), rel=0.3)
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_the_numbers_are_the_same_on_a_device(place):
+    y, _ = growth.plate("Logistic", torch.ones(2), 0)
+    method = pj.JackknifeFilter(pj.models.Logistic(blank=0.1))
+    right = method.run(y, growth.TIMES).derived()
+    with on(place) as there:
+        found = method.run(y.to(there), growth.TIMES).derived()
+    pd.testing.assert_frame_equal(found, right, rtol=1e-4)
 
 
 def test_a_slow_well_has_a_rate_and_one_that_only_dries_has_none():
