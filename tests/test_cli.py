@@ -122,6 +122,24 @@ def test_the_users_own_model(fit, own_model, method, tmp_path):
     )
 
 
+@pytest.mark.parametrize("method", ["jackknife", "ml"])
+def test_the_flag_that_an_outliers_note_names_mends_the_fit(fit, method, tmp_path):
+    table = pd.read_csv(NILE)
+    table.loc[60, "flow"] *= 10
+    table.to_csv(tmp_path / "slip.csv", index=False)
+    command = tmp_path / "slip.csv", "--model", "local-level", "--method", method
+    assert "Add --gate 4" in fit(*command)[1]
+    found = noise(fit(*command, "--gate", 4, "--json")[1])["observation_cov[y]"]
+    assert found["estimate"] == pytest.approx(15_099, rel=0.2)  # Durbin and Koopman's value
+
+
+def test_a_gate_is_not_advised_to_one_who_has_it(fit):
+    plate = pj.datasets.path("ecoli_plate")
+    flags = "--observe A10 --model richards --blank 0.12 --window 2 12 --gate 4"
+    text = fit(plate, *flags.split())[1]
+    assert "jumps at row 4" in text and "--gate" not in text
+
+
 def test_a_prior_replaces_a_guess_an_unset_noise_or_another_prior(fit, own_model):
     for model in (own_model, "local-level"):
         narrow = ["--method", "bayes", "--prior", "observation_cov=Uniform(20000, 21000)"]
@@ -342,6 +360,8 @@ def test_a_population_from_a_dosing_table(fit, tmp_path):
         "--time-unit fortnight",
         "--table 0",
         "--blank",
+        "--gate 0.5",
+        "--gate 4 --method lsq",
         "--by strain",
         "--control wt",
         "--window 1 2",

@@ -28,6 +28,7 @@ class Names(NamedTuple):
     unknowns: list[str]
     """That of each coordinate."""
     noise_free: bool
+    gated: bool
 
     def rows(self, rows: list[int]) -> str:
         own = [str(row - self.earlier) for row in rows if row >= self.earlier]
@@ -48,6 +49,11 @@ def _remedy(cause: Cause, checks: Checks, series: int, output: int, names: Names
         )
     if cause == Cause.OUTLIERS:
         rows = names.rows(checks.outliers[series, :, output].nonzero()[:, 0].tolist())
+        if names.gated:
+            return (
+                f"{reading} jumps at {rows}, which the gate let in, as it does a lasting shift. "
+                "Leave out the readings on the faulty side of it."
+            )
         return f"{reading} has outliers, at {rows}. Give the filter gate=4, or make them NaN."
     if cause == Cause.DRIFT and checks.drift is not None:
         place = int(checks.drift.chance[series].argmin())

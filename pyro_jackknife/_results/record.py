@@ -154,7 +154,8 @@ class Record:
             checks = checks or self._checks(errors)
             earlier = checks.outliers.shape[1] - errors["innovations"].shape[1]
         unknowns = [block.name for block in self._posterior.layout for _ in range(block.size)]
-        names = Names(info.batch, first, earlier, info.observed, unknowns, info.noise_free)
+        gated = "outliers" in self._history
+        names = Names(info.batch, first, earlier, info.observed, unknowns, info.noise_free, gated)
         usable = ~has_failed(self._findings.status)
         return poor_fits(usable, self._source.objections(self), checks, names)
 

@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -118,10 +119,21 @@ def chosen_models(args: argparse.Namespace) -> dict[str, StateSpaceModel]:
     return made
 
 
+def gated(method: Any, args: argparse.Namespace) -> Any:
+    """With the gate of `--gate`, on the method itself or on the filter that it wraps."""
+    if args.gate is None:
+        return method
+    if hasattr(method, "gate"):
+        return replace(method, gate=args.gate)
+    if hasattr(method, "filter"):
+        return replace(method, filter=gated(method.filter, args))
+    raise DataError(f"--method {args.method} has no gate. Drop --gate, or leave --method out.")
+
+
 def chosen_method(args: argparse.Namespace, model: StateSpaceModel) -> registry.Method:
     if args.random and args.method == "jackknife":
-        return Population(OpenLoop(model), args.random)
-    method = METHODS[args.method]._with_defaults(model)
+        return Population(gated(OpenLoop(model), args), args.random)
+    method = gated(METHODS[args.method]._with_defaults(model), args)
     if hasattr(method, "seed"):
         method.seed = args.seed
     if not args.random:

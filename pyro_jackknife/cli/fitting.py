@@ -19,7 +19,7 @@ from .._model.base import StateSpaceModel, outputs_of
 from .._progress import progress
 from .._pyro import runs
 from .._results.result import Result
-from .choices import METHODS, chosen_method, fixed_values
+from .choices import METHODS, chosen_method, fixed_values, gated
 from .screen import printable
 
 _CHUNK = {False: 256, True: 65_536}
@@ -74,6 +74,7 @@ def _sample(
     y = table.y
     data = read_data(model, y, table.times, table.inputs)
     method, fixed = runs.bayesian_filter(model, None, data, params)
+    method = gated(method, args)
     found = []
     for i in progress(range(len(y)), "series"):
         times, inputs = (

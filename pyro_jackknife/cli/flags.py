@@ -107,6 +107,12 @@ def _parser() -> argparse.ArgumentParser:
         help=f"{', '.join(_CHOICES)} (default: jackknife)",
     )
     add(
+        "--gate",
+        type=_within(float, 1, math.inf),
+        metavar="SD",
+        help="skip a reading that is so many standard deviations from its prediction, such as 4",
+    )
+    add(
         "--seed",
         type=_within(int, -(2**63), 2**64 - 1),
         default=0,

@@ -23,6 +23,11 @@ _LISTED, _WORST = 12, 4
 _ABREAST = 3
 """Numbers of the conditions that fit on a line."""
 _SHORT = {"process_cov": "Q", "observation_cov": "R", "initial_mean": "start"}
+_IN_FLAGS = {
+    " marked in `failed`": "",
+    "Give the filter gate=4, or make them NaN": "Add --gate 4, or empty those cells",
+}
+"""The library's words, and the command's."""
 _NUMBER = "{:.4g}".format
 
 
@@ -39,7 +44,9 @@ def named(message: str, names: list[str]) -> str:
         place = first + int(match[1])
         return f"series {printable(names[place])!r}" if place < len(names) else match[0]
 
-    return re.sub(r"\bseries (\d+)\b", name, message).replace(" marked in `failed`", "")
+    for python, command in _IN_FLAGS.items():
+        message = message.replace(python, command)
+    return re.sub(r"\bseries (\d+)\b", name, message)
 
 
 @dataclass
