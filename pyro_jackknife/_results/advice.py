@@ -51,8 +51,8 @@ def _remedy(cause: Cause, checks: Checks, series: int, output: int, names: Names
         rows = names.rows(checks.outliers[series, :, output].nonzero()[:, 0].tolist())
         if names.gated:
             return (
-                f"{reading} jumps at {rows}, which the gate let in, as it does a lasting shift. "
-                "Leave out the readings on the faulty side of it."
+                f"{reading} jumps at {rows}, which the gate let in. Lower a gate that is above 4. "
+                "If the shift lasts, leave out the readings on the faulty side of it."
             )
         return f"{reading} has outliers, at {rows}. Give the filter gate=4, or make them NaN."
     if cause == Cause.DRIFT and checks.drift is not None:
