@@ -162,6 +162,8 @@ def derived(result: Record, fn: Function | None, level: float) -> pd.DataFrame:
     with suppress(*(() if fn is None else (ValueError,))):  # a given function needs no model
         model = result._source.run_of().method._settings.model
     measure = getattr(model, "_measured", None) if fn is None else None
+    if measure and result._parent is not None:  # its own rows are not those that were fitted
+        return derived(result._parent, fn, level)
     fn = fn or getattr(model, "derived", None)
     if not callable(fn):
         raise ValueError("The model has no `derived`. Give a function of the estimates.")

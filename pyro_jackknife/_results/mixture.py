@@ -197,7 +197,7 @@ class Mixture:
 
     def portable(self, result: Record) -> "Mixture":
         """With only as much of the parts' history as gives bands, if the rest can be recomputed."""
-        parts = replace(self.parts, _unjudged=False)
+        parts = replace(self.parts, _unjudged=False, _parent=None)
         if parts._origin is None or parts._info.kind != "filtered":
             return replace(self, parts=parts)
         history = {name: parts._history[name] for name in ("times", "y")}

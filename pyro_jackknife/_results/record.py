@@ -99,11 +99,13 @@ class Record:
     _posterior: Posterior
     _state: State | None = None
     _origin: Source | None = None
-    _unjudged: Record | bool = False
-    """True until its errors have been checked; or the result whose judgement it is to share.
+    _unjudged: bool = False
+    """True until its errors have been checked, or its parent's judgement has been taken over.
 
     A plain filter is often run only for its likelihood, so that waits until the status is read.
     """
+    _parent: Record | None = None
+    """The result that this one was made from, whose estimates and judgement it shares."""
 
     @property
     def _source(self) -> Source:
@@ -132,16 +134,15 @@ class Record:
 
     def _judge(self, first: int = 0, checks: Checks | None = None) -> None:
         """Complete the status and the notes, once."""
-        subject = self._unjudged
-        if subject is False:
+        if not self._unjudged:
             return
         status = self._findings.status
-        if subject is True:
+        if self._parent is None:
             poor, said = self._poor_fits(first, checks)
             found = poor * Status.POOR_FIT
         else:
-            found = subject._status
-            said = subject.notes
+            found = self._parent._status
+            said = self._parent.notes
         self._findings = self._findings._replace(status=status.where(status > Status.OK, found))
         self._info = replace(self._info, notes=list(dict.fromkeys(self._info.notes + said)))
         self._unjudged = False
@@ -466,7 +467,7 @@ class Record:
 
     def _heir(self, made: Self) -> Self:
         """A result that is made from this one is no better than it."""
-        return replace(made, _unjudged=self)
+        return replace(made, _parent=self, _unjudged=True)
 
     def _mapped(self, fn: Any, **changes: Any) -> Self:
         """With a function applied to each of its figures."""
@@ -481,11 +482,11 @@ class Record:
     def _moved(self, device: torch.device) -> Self:
         """The figures on a device, without the run behind them."""
         state = self._state and self._state._to(device)
-        return self._mapped(lambda v: v.to(device), _state=state, _origin=None)
+        return self._mapped(lambda v: v.to(device), _state=state, _origin=None, _parent=None)
 
     def _complete(self, first: int = 0) -> None:
         """Find what needs the run behind it, before it goes where that may not follow."""
-        if self._unjudged is True and self._info.complete:
+        if self._unjudged and self._parent is None and self._info.complete:
             self._history.update(self._errors())
         self._judge(first)
 

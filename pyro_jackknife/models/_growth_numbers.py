@@ -156,12 +156,12 @@ def _path(result: Record) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def measured(result: Record, curve: Sigmoid, variance: Tensor) -> Measured:
-    """What the curve's numbers take from the readings, whose `variance` is given.
-
-    A forecast, or the later part of a stream, does not hold the whole curve, and so gives nothing.
-    """
-    if result._info.kind not in ("filtered", "smoothed") or result._source.run_of().state:
-        return Measured()
+    """What the curve's numbers take from the readings, whose `variance` is given."""
+    if result._source.run_of().state:
+        raise ValueError(
+            "A growth curve's numbers rest on its whole path, and this result holds only the later "
+            "rows of a stream. Run all the rows at once."
+        )
     count = result.failed.numel()
     times, y = for_each((result._history["times"], result._history["y"][..., 0]), count)
     weights = _trapezoid_weights(times, ~y.isnan())

@@ -55,11 +55,24 @@ def test_the_area_with_gaps_against_its_closed_form():
 
 def test_a_stream_and_a_forecast_take_nothing_from_their_few_rows():
     y, truth = growth.plate("Logistic", torch.ones(()), 0)
-    method = pj.JackknifeFilter(pj.models.Logistic(blank=0.1))
+    model = pj.models.Logistic(blank=0.1)
+    method = pj.JackknifeFilter(model)
     early = method.run(y[:70], growth.TIMES[:70])
-    for result in (method.run(y[70:], growth.TIMES[70:], state=early.state), early.forecast(30.0)):
-        found = result.derived()["estimate"]
+    later = method.run(y[70:], growth.TIMES[70:], state=early.state)
+    for table in (later.derived(model.derived), early.forecast(30.0).derived().drop("area")):
+        found = table["estimate"]
         assert found.to_dict() == pytest.approx({k: v.item() for k, v in truth.items()}, rel=0.05)
+    for result in (later, later.smooth()):
+        with pytest.raises(ValueError, match="Run all the rows at once"):
+            result.derived()
+
+
+def test_what_is_made_from_a_real_fit_has_its_numbers():
+    plate = pj.read_series(pj.datasets.path("ecoli_plate"), window=(2, 12))
+    fit = pj.JackknifeFilter(pj.models.Logistic(blank=0.12)).run(plate.y[:8], plate.times)
+    made = fit.forecast(14.0), fit.trajectory(), fit.smooth(plate.times[::4])
+    for result in (*made, made[0].forecast(15.0)):
+        pd.testing.assert_frame_equal(result.derived(), fit.derived())
 
 
 def test_least_squares_and_maximum_likelihood_agree_on_the_intervals():
