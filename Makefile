@@ -61,8 +61,8 @@ bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.reading
 
 calibration: .venv-bench/.installed
-	.venv-bench/bin/python -m benchmarks.calibration 9101
-	.venv-bench/bin/python -m benchmarks.growth 9102
+	.venv-bench/bin/python -m benchmarks.calibration 9201
+	.venv-bench/bin/python -m benchmarks.growth 9202
 	.venv-bench/bin/python -m benchmarks.misfits rates 9103
 	.venv-bench/bin/python -m benchmarks.ensembles 9104
 	.venv-bench/bin/python -m benchmarks.sampling ranks 9105
